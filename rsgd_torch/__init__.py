@@ -1,0 +1,24 @@
+"""Riemannian SGD with an increasing batch size."""
+
+from . import theory
+from .grassmann import Grassmann
+from .loader import tensor_loader
+from .lr_scheduler import WarmupDecayLR
+from .metric import riemannian_grad_norm
+from .optimizer import RSGD
+from .sampler import IncreasingBatchSampler
+from .schedules import ExponentialGrowth, PolynomialGrowth
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "RSGD",
+    "ExponentialGrowth",
+    "Grassmann",
+    "IncreasingBatchSampler",
+    "PolynomialGrowth",
+    "WarmupDecayLR",
+    "riemannian_grad_norm",
+    "tensor_loader",
+    "theory",
+]

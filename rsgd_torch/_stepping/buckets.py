@@ -1,0 +1,84 @@
+"""Sort a group's parameters into those that can be stepped together."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .geometry import Geometry, OwnMethods, is_flat, is_stackable, kernel_for
+
+# On a CPU, copying a parameter of this many elements into a stack costs more than it saves.
+_STACK_BELOW = 2**15
+
+
+class Bucket(NamedTuple):
+    """Like parameters. `geometry` is None for plain ones; `rows` is set for a sparse gradient."""
+
+    geometry: Geometry | None
+    params: list[Tensor]
+    grads: list[Tensor]
+    rows: Tensor | None = None
+
+
+def gather(group: dict[str, Any], state: dict[Tensor, Any]) -> list[Bucket]:
+    """The parameters that have a gradient, in the order in which they are to be stepped."""
+    tuned = group["foreach"] is not False
+    momentum = group["momentum"] != 0
+    several = tuned and len(group["params"]) > 1
+    buckets: list[Bucket] = []
+    stacks: dict[Any, Bucket] = {}
+    plain: Bucket | None = None
+    manifold: Any = None
+    geometry: Geometry | None = None
+    family: object = None
+
+    for param in group["params"]:
+        grad = param.grad
+        if grad is None:
+            continue
+        if (own := getattr(param, "manifold", None)) is not manifold:
+            manifold = own
+            geometry, family = _classify(manifold, tuned, several)
+        if geometry is not None and family is None:
+            # A learned curvature is a plain parameter: keep its place in the order, as geoopt does.
+            plain = None
+        if grad.layout is not torch.strided:
+            if grad.is_sparse and param.dim() > (0 if manifold is None else manifold.ndim):
+                buckets.append(_touched_rows(geometry, param, grad))
+                continue
+            grad = grad.to_dense()  # the rows are not separate points, so all of them move
+
+        if geometry is None:
+            if plain is None:
+                buckets.append(plain := Bucket(None, [], []))
+            bucket = plain
+        elif family is None or (param.numel() >= _STACK_BELOW and param.is_cpu):
+            buckets.append(Bucket(geometry, [param], [grad]))
+            continue
+        else:
+            started = momentum and "momentum_buffer" in state.get(param, ())
+            key = family, param.shape, param.dtype, param.device, started
+            if (found := stacks.get(key)) is None:
+                buckets.append(found := stacks.setdefault(key, Bucket(geometry, [], [])))
+            bucket = found
+        bucket.params.append(param)
+        bucket.grads.append(grad)
+    return buckets
+
+
+def _classify(manifold: Any, tuned: bool, several: bool) -> tuple[Geometry | None, object]:
+    """The geometry, and what parameters must share to be stacked; None if they may not be."""
+    if is_flat(manifold):
+        return None, None
+    if tuned and (kernel := kernel_for(manifold)) is not None:
+        return kernel, kernel if several else None
+    return OwnMethods(manifold), manifold if several and is_stackable(manifold) else None
+
+
+def _touched_rows(geometry: Geometry | None, param: Tensor, grad: Tensor) -> Bucket:
+    grad = grad.coalesce()
+    rows, values = grad.indices()[0], grad.values()
+    if grad.sparse_dim() > 1:
+        rows = rows.unique()
+        values = grad.index_select(0, rows).to_dense()
+    return Bucket(geometry, [param], [values], rows)

@@ -1,0 +1,55 @@
+"""Gradients and their lengths in each parameter's own metric."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from ._geoopt import geoopt
+from ._stepping.precision import full_precision, promoted
+
+__all__ = ["riemannian_grad_norm"]
+
+_EUCLIDEAN = geoopt.Euclidean()
+
+
+@torch.no_grad()
+def riemannian_grad_norm(params: Iterable[Tensor] | Tensor) -> Tensor:
+    """The norm of the Riemannian gradient of all `params` together, from their ``.grad``.
+
+    The Euclidean norm of ``.grad`` does not go to zero at a constrained optimum; this does.
+    Parameters with no gradient are skipped, and nothing is modified.
+
+    >>> point = geoopt.ManifoldParameter(torch.tensor([1.0, 0.0]), manifold=geoopt.Sphere())
+    >>> point.grad = torch.tensor([3.0, 4.0])
+    >>> riemannian_grad_norm([point])
+    tensor(4.)
+    """
+    squares = []
+    for param in [params] if isinstance(params, Tensor) else params:
+        if param.grad is not None:
+            with full_precision(param):
+                squares.append(squared_norm(param, riemannian_gradient(param, param.grad)))
+    if not squares:
+        return torch.zeros(())
+    return torch.stack([square.to(squares[0].device) for square in squares]).sum().sqrt()
+
+
+def manifold_of(param: Tensor) -> geoopt.Manifold:
+    manifold = getattr(param, "manifold", None)
+    return _EUCLIDEAN if manifold is None else manifold
+
+
+def riemannian_gradient(param: Tensor, euclidean: Tensor) -> Tensor:
+    # A copy, because some manifolds write to the gradient that they are given.
+    euclidean = promoted(euclidean.to_dense()).clone()
+    gradient: Tensor = manifold_of(param).egrad2rgrad(promoted(param.detach()), euclidean)
+    return gradient
+
+
+def squared_norm(param: Tensor, tangent: Tensor) -> Tensor:
+    manifold = manifold_of(param)
+    if type(manifold) is geoopt.Euclidean:  # its own inner product does not conjugate
+        return tangent.abs().square().sum()
+    square: Tensor = manifold.inner(promoted(param.detach()), tangent, tangent).real.sum()
+    return square.clamp(min=0)  # an indefinite form, such as Lorentz's, can round below zero

@@ -1,0 +1,15 @@
+"""Plan a run with the paper's analysis."""
+
+from ..metric import riemannian_grad_norm
+from .bounds import critical_batch_size, gradient_norm_bound, sfo_complexity, warmup_condition
+from .estimators import estimate_smoothness, estimate_variance
+
+__all__ = [
+    "critical_batch_size",
+    "estimate_smoothness",
+    "estimate_variance",
+    "gradient_norm_bound",
+    "riemannian_grad_norm",
+    "sfo_complexity",
+    "warmup_condition",
+]
