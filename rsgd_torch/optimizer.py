@@ -114,11 +114,17 @@ class RSGD(Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        self._step()
+        if torch.compiler.is_compiling():
+            self._step_uncompiled()
+        else:
+            self._step()
         return loss
 
     # The kernels branch on values, so under torch.compile they run as they are.
     @torch._disable_dynamo
+    def _step_uncompiled(self) -> None:
+        self._step()
+
     def _step(self) -> None:
         grad_enabled = torch.is_grad_enabled()
         torch._C._set_grad_enabled(False)  # no_grad() would be a tenth of a small step

@@ -31,9 +31,12 @@ def gather(group: dict[str, Any], state: dict[Tensor, Any]) -> list[Bucket]:
     manifold: Any = None
     geometry: Geometry | None = None
     family: object = None
+    strided = torch.strided
 
-    for param in group["params"]:
-        grad = param.grad
+    with torch._C.DisableTorchFunctionSubclass():  # half the cost of reading a subclass's .grad
+        grads = [param.grad for param in group["params"]]
+
+    for param, grad in zip(group["params"], grads, strict=True):
         if grad is None:
             continue
         if (own := getattr(param, "manifold", None)) is not manifold:
@@ -42,7 +45,7 @@ def gather(group: dict[str, Any], state: dict[Tensor, Any]) -> list[Bucket]:
         if geometry is not None and family is None:
             # A learned curvature is a plain parameter: keep its place in the order, as geoopt does.
             plain = None
-        if grad.layout is not torch.strided:
+        if grad.layout is not strided:
             if grad.is_sparse and param.dim() > (0 if manifold is None else manifold.ndim):
                 buckets.append(_touched_rows(geometry, param, grad))
                 continue
@@ -52,14 +55,17 @@ def gather(group: dict[str, Any], state: dict[Tensor, Any]) -> list[Bucket]:
             if plain is None:
                 buckets.append(plain := Bucket(None, [], []))
             bucket = plain
-        elif family is None or (param.numel() >= _STACK_BELOW and param.is_cpu):
+        elif family is None:
             buckets.append(Bucket(geometry, [param], [grad]))
             continue
         else:
             started = momentum and "momentum_buffer" in state.get(param, ())
-            key = family, param.shape, param.dtype, param.device, started
+            # The gradient's, which are the same and quicker to read than a tensor subclass's.
+            key = family, grad.shape, grad.dtype, grad.device, started
             if (found := stacks.get(key)) is None:
-                buckets.append(found := stacks.setdefault(key, Bucket(geometry, [], [])))
+                buckets.append(found := Bucket(geometry, [], []))
+                if grad.numel() < _STACK_BELOW or not grad.is_cpu:
+                    stacks[key] = found
             bucket = found
         bucket.params.append(param)
         bucket.grads.append(grad)

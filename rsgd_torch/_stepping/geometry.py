@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._geoopt import geoopt
 from ..grassmann import Grassmann
-from ..kernels import grassmann, sphere, stiefel_cayley, stiefel_qr
+from ..kernels import grassmann, sphere, stiefel_cayley, stiefel_geodesic, stiefel_qr
 from ..kernels.linalg import polish
 
 
@@ -29,7 +29,6 @@ class OwnMethods:
         self.manifold = manifold
 
     def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
-        """`euclidean` must be a copy: Lorentz, for one, writes to it."""
         return self.manifold.egrad2rgrad(point, euclidean)
 
     def retract(
@@ -48,6 +47,7 @@ class OwnMethods:
 _KERNELS: dict[type, Geometry] = {
     geoopt.CanonicalStiefel: stiefel_cayley,
     geoopt.EuclideanStiefel: stiefel_qr,
+    geoopt.EuclideanStiefelExact: stiefel_geodesic,
     geoopt.Sphere: sphere,
     Grassmann: grassmann,
 }
@@ -56,7 +56,6 @@ _DRIFTING = frozenset({geoopt.CanonicalStiefel, geoopt.EuclideanStiefelExact})
 # Their methods treat the points of a stack independently. Birkhoff's, for one, do not.
 _STACKABLE = frozenset(
     {
-        geoopt.EuclideanStiefelExact,
         geoopt.Lorentz,
         geoopt.PoincareBall,
         geoopt.PoincareBallExact,

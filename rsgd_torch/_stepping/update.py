@@ -21,14 +21,18 @@ _FOREACH_BELOW = 2**17
 def update(bucket: Bucket, group: Group, state: State) -> None:
     geometry, params, grads, rows = bucket
     buffers: list[Any] = []
+    fresh = False
     if group["momentum"] != 0:
         buffers = [state[param].get("momentum_buffer") for param in params]
+        fresh = any(buffer is None for buffer in buffers)
     if rows is None:
         _update(geometry, params, grads, buffers, group)
     else:
         _update_rows(geometry, params[0], rows, grads, buffers, group)
-    for param, buffer in zip(params, buffers, strict=False):
-        state[param]["momentum_buffer"] = buffer
+    if fresh:
+        for param, buffer in zip(params, buffers, strict=True):
+            if buffer is not None:
+                state[param]["momentum_buffer"] = buffer
 
 
 def _update_rows(
@@ -60,19 +64,21 @@ def _update(
     if geometry is None:
         _update_plain(params, grads, buffers, group)
         return
-    if not params[0].numel():
+    if not grads[0].numel():
         return
     several = len(params) > 1
-    point = torch.stack(params) if several else params[0]
-    grad = torch.stack(grads) if several else grads[0]
-    started = bool(buffers) and buffers[0] is not None
-    buffer = None if not started else torch.stack(buffers) if several else buffers[0]
+    buffer = buffers[0] if buffers else None
+    if several:
+        point, grad = _stack(params), _stack(grads)
+        buffer = None if buffer is None else _stack(buffers)
+    else:
+        point, grad = params[0], grads[0].clone()
     try:
-        with full_precision(point):
-            moved, carried = _riemannian_step(geometry, point, grad, buffer, group, several)
+        with full_precision(grad):
+            moved, carried = _riemannian_step(geometry, point, grad, buffer, group)
     except RuntimeError:
         # Some of geoopt's manifolds raise on NaN. That must not keep the others from stepping.
-        if point.isfinite().all() and grad.isfinite().all():
+        if all(tensor.isfinite().all() for tensor in params + grads):
             raise
         if several:
             for i in range(len(params)):
@@ -85,16 +91,23 @@ def _update(
 
     _write(params, moved)
     if carried is not None:
-        if not started:
+        if buffer is None:
             buffers[:] = [torch.empty_like(param) for param in params]
         _write(buffers, carried)
+
+
+def _stack(tensors: list[Tensor]) -> Tensor:
+    # A ManifoldParameter has no __torch_function__, but looking for one doubles the cost.
+    with torch._C.DisableTorchFunctionSubclass():
+        return torch.stack(tensors)
 
 
 def _write(targets: list[Tensor], values: Tensor) -> None:
     if len(targets) == 1:
         targets[0].copy_(values)
     else:
-        torch._foreach_copy_(targets, values.unbind())
+        with torch._C.DisableTorchFunctionSubclass():
+            torch._foreach_copy_(targets, values.unbind())
 
 
 def _riemannian_step(
@@ -103,26 +116,21 @@ def _riemannian_step(
     grad: Tensor,
     buffer: Tensor | None,
     group: Group,
-    grad_is_copy: bool,
 ) -> tuple[Tensor, Tensor | None]:
-    """The new point and momentum buffer."""
-    own_methods = type(geometry) is OwnMethods
-    matrices = not own_methods and geometry is not sphere
-    shape = point.shape
+    """The new point and momentum buffer. `grad` is overwritten."""
+    matrices = type(geometry) is not OwnMethods and geometry is not sphere
+    shape = grad.shape
     dtype = working_dtype(point, matrices)
     reshape = matrices and len(shape) > 3
-    if dtype is not point.dtype or reshape:
+    if dtype is not point.dtype or dtype is not grad.dtype or reshape:
         flat = (-1, *shape[-2:]) if reshape else shape
         point, grad = point.to(dtype).reshape(flat), grad.to(dtype).reshape(flat)
         buffer = None if buffer is None else buffer.to(dtype).reshape(flat)
 
-    given = grad
     if group["maximize"]:
-        grad = -grad
+        grad.neg_()
     if group["weight_decay"] != 0:
-        grad = grad.add(point, alpha=group["weight_decay"])
-    if own_methods and grad is given and not grad_is_copy:
-        grad = grad.clone()
+        grad.add_(point, alpha=group["weight_decay"])
     direction = geometry.gradient(point, grad)
 
     if (momentum := group["momentum"]) == 0:

@@ -1,10 +1,11 @@
 """Tuned steps: tensors in, tensors out. Internal.
 
-Each manifold's module has two functions, which never write to their arguments:
+Each manifold's module has two functions:
 
-- ``gradient(point, euclidean)`` is ``manifold.egrad2rgrad``.
+- ``gradient(point, euclidean)`` is ``manifold.egrad2rgrad``. It may overwrite `euclidean`.
 - ``retract(point, direction, lr, carried)`` is ``manifold.retr_transp`` along
-  ``-lr * direction``. `carried` is the vector to transport, or None.
+  ``-lr * direction``. `carried` is the vector to transport, or None. It may overwrite
+  `direction`, unless that is `carried`.
 
 The matrix kernels take one n×r matrix or a stack of them. A kernel reads at most one value back
 from the device, to learn whether its fast formula was accurate; where it was not, the matrices

@@ -3,42 +3,42 @@
 import torch
 from torch import Tensor
 
-from .linalg import add_identity_, add_product, combine, identity_like, matmul, polar
+from .linalg import advanced, defect, identity, polar
+from .products import add_product, add_product_, combine, matmul
 
 # The iteration converges while ‖WᵀW − I‖ < 1. Nearer to that, the SVD is faster and safer.
 _MAX_DISTANCE = 0.9
 
 
 def gradient(point: Tensor, euclidean: Tensor) -> Tensor:
-    return add_product(euclidean, point, matmul(point.mT, euclidean), -1)
+    return add_product_(euclidean, point, matmul(point.mT, euclidean), -1)
 
 
 def retract(
     point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
 ) -> tuple[Tensor, Tensor | None]:
-    moved = _polar(torch.add(point, direction, alpha=-lr))
-    return moved, None if carried is None else gradient(moved, carried)
+    moved = _polar(advanced(point, direction, lr, carried))
+    return moved, None if carried is None else gradient(moved, carried.clone())
 
 
 def _polar(matrix: Tensor) -> Tensor:
     """W(WᵀW)^(-1/2), with the r×r root from Newton–Schulz iterations."""
-    gram = matmul(matrix.mT, matrix)
-    identity = identity_like(gram)
-    error = gram - identity
+    error = defect(matrix)
     distances = error.abs().sum(-1).amax(-1)  # bounds on the spectral norm
     distance = distances.max().item()
     if distance <= _MAX_DISTANCE:
-        return combine(matrix, _inverse_root(gram, error, identity, distance))
+        return combine(matrix, _inverse_root(error, distance))
     if matrix.dim() == 2:
         return polar(matrix)
-    fast = combine(matrix, _inverse_root(gram, error, identity, _MAX_DISTANCE))
+    fast = combine(matrix, _inverse_root(error, _MAX_DISTANCE))
     return torch.where((distances <= _MAX_DISTANCE)[:, None, None], fast, polar(matrix))
 
 
-def _inverse_root(gram: Tensor, error: Tensor, identity: Tensor, distance: float) -> Tensor:
-    root = add_identity_(error * -0.5)
+def _inverse_root(error: Tensor, distance: float) -> Tensor:
+    unit = identity(error.shape[-1], error)
+    gram, root = unit + error, unit.add(error, alpha=-0.5)
     epsilon = torch.finfo(gram.dtype).eps
     while (distance := distance**2 * (3 + distance) / 4) > epsilon:
-        error = add_product(identity, root.mT, matmul(gram, root), 1, beta=-1)
+        error = matmul(root.mT, matmul(gram, root)).sub_(unit)
         root = add_product(root, root, error, -0.5)
     return root

@@ -1,29 +1,11 @@
-"""Matrix operations that the kernels share, each for one matrix or a stack."""
+"""Orthonormalization and its helpers, each for one matrix or a stack."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-
-def matmul(left: Tensor, right: Tensor) -> Tensor:
-    return torch.mm(left, right) if left.dim() == 2 else torch.bmm(left, right)
-
-
-def add_product(base: Tensor, left: Tensor, right: Tensor, alpha: float, beta: float = 1) -> Tensor:
-    """``beta * base + alpha * left @ right``, laid out in memory as `base` is."""
-    if left.dim() == 3:
-        return torch.baddbmm(base, left, right, beta=beta, alpha=alpha)
-    if base.stride(0) == 1:
-        return torch.addmm(base.T, right.T, left.T, beta=beta, alpha=alpha).T
-    return torch.addmm(base, left, right, beta=beta, alpha=alpha)
-
-
-def combine(tall: Tensor, square: Tensor) -> Tensor:
-    """``tall @ square``, laid out in memory as `tall` is."""
-    if tall.dim() == 2 and tall.stride(0) == 1:
-        return torch.mm(square.T, tall.T).T
-    return matmul(tall, square)
+from .products import add_product, matmul
 
 
 def add_identity_(square: Tensor, times: float = 1) -> Tensor:
@@ -31,13 +13,13 @@ def add_identity_(square: Tensor, times: float = 1) -> Tensor:
     return square
 
 
-def identity_like(square: Tensor) -> Tensor:
-    return torch.eye(square.shape[-1], dtype=square.dtype, device=square.device)
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
 def defect(matrix: Tensor) -> Tensor:
     """XᵀX − I."""
-    return add_identity_(matmul(matrix.mT, matrix), -1)
+    return matmul(matrix.mT, matrix).sub_(identity(matrix.shape[-1], matrix))
 
 
 def largest(matrix: Tensor) -> Tensor:
@@ -50,10 +32,10 @@ def polish(matrix: Tensor) -> Tensor:
 
     This undoes rounding. A matrix too far off for that to be the cause is left as it is.
     """
-    flat = matrix.reshape(-1, *matrix.shape[-2:])
-    error = defect(flat)
-    polished = torch.where(largest(error) < 0.05, add_product(flat, flat, error, -0.5), flat)
-    return polished.reshape(matrix.shape)
+    if matrix.dim() > 3:
+        return polish(matrix.flatten(0, -3)).reshape(matrix.shape)
+    error = defect(matrix)
+    return torch.where(largest(error) < 0.05, add_product(matrix, matrix, error, -0.5), matrix)
 
 
 def householder(matrix: Tensor) -> Tensor:
@@ -95,3 +77,8 @@ class _Polar(torch.autograd.Function):
         turn = (inside - inside.mT) / (values.unsqueeze(-1) + values.unsqueeze(-2))
         result: Tensor = (left @ turn + (rotated - left @ inside) / values.unsqueeze(-2)) @ right
         return result
+
+
+def advanced(point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Tensor:
+    """``point - lr * direction``, in the memory of `direction` if that is not needed again."""
+    return torch.add(point, direction, alpha=-lr, out=None if direction is carried else direction)

@@ -9,33 +9,24 @@ formula was accurate.
 import torch
 from torch import Tensor
 
-from .linalg import (
-    add_identity_,
-    add_product,
-    combine,
-    defect,
-    householder,
-    largest,
-    matmul,
-    polish,
-    widest,
-)
+from .linalg import add_identity_, defect, householder, identity, largest, polish, widest
+from .products import add_product, add_product_, combine, matmul
 
 # Up to this n, the n×n system costs less than the extra calls of the r×r one.
-_DENSE_UP_TO = 24
+_DENSE_UP_TO = 40
 # The largest defect, in units of machine epsilon, that counts as rounding.
 _ROUNDING = 256
 
 
 def gradient(point: Tensor, euclidean: Tensor) -> Tensor:
-    return add_product(euclidean, point, matmul(euclidean.mT, point), -1)
+    return add_product_(euclidean, point, matmul(euclidean.mT, point), -1)
 
 
 def retract(
     point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
 ) -> tuple[Tensor, Tensor | None]:
     rows, columns = point.shape[-2:]
-    rotate = _dense if rows <= max(_DENSE_UP_TO, 1.5 * columns) else _thin
+    rotate = _dense if rows <= max(_DENSE_UP_TO, 1.25 * columns) else _thin
     moved, transported = rotate(point, direction, lr, carried)
     error = defect(moved)
     moved = add_product(moved, moved, error, -0.5)
@@ -54,10 +45,13 @@ def _dense(
 ) -> tuple[Tensor, Tensor | None]:
     """Solve the n×n system. The rotation is 2(I − A/2)⁻¹ − I."""
     outer = matmul(direction, point.mT)
-    half_system = add_identity_((outer - outer.mT).mul_(lr / 4), 0.5)
+    system = identity(point.shape[-2], point).add(outer - outer.mT, alpha=lr / 2)
     both = point if carried is None else torch.cat([point, carried], -1)
-    rotated = torch.linalg.solve_ex(half_system, both)[0].sub_(both)
-    return (rotated, None) if carried is None else rotated.chunk(2, -1)
+    rotated = torch.lerp(both, torch.linalg.solve_ex(system, both)[0], 2)
+    if carried is None:
+        return rotated, None
+    moved, transported = rotated.chunk(2, -1)
+    return moved, transported
 
 
 def _thin(
@@ -70,7 +64,7 @@ def _thin(
     """
     inside = matmul(point.mT, direction)
     normal = add_product(direction, point, inside, lr, beta=-lr)
-    system = add_product(inside - inside.mT, normal.mT, normal, 0.25, beta=lr / 2)
+    system = add_product_(inside - inside.mT, normal.mT, normal, 0.25, beta=lr / 2)
     inverse = torch.linalg.inv_ex(add_identity_(system))[0]
     reach = torch.add(normal, point, alpha=2)
     moved = add_product(point, reach, inverse, 1, beta=-1)
@@ -78,7 +72,7 @@ def _thin(
         return moved, None
     along = inside if carried is direction else matmul(point.mT, carried)
     solved = matmul(inverse, add_product(along, normal.mT, carried, -0.5))
-    return moved, add_product(add_product(carried, point, along, -2), reach, solved, 1)
+    return moved, add_product_(add_product(carried, point, along, -2), reach, solved, 1)
 
 
 def _safe(

@@ -1,0 +1,25 @@
+"""The Stiefel manifold with the Euclidean metric, stepped along its geodesics."""
+
+import torch
+from torch import Tensor
+
+from .linalg import identity, polish
+from .products import combine, matmul
+from .stiefel_qr import gradient
+
+__all__ = ["gradient", "retract"]
+
+
+def retract(
+    point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """[X U]·exp([[Ω, −UᵀU], [I, Ω]])·[I; 0]·exp(−Ω), for the step U and Ω = XᵀU."""
+    columns = point.shape[-1]
+    both = torch.cat([point, direction * -lr], -1)
+    step = both[..., columns:]
+    turn, gram = matmul(both.mT, step).chunk(2, -2)
+    upper = torch.cat([turn, -gram], -1)
+    lower = torch.cat([identity(columns, turn).expand_as(turn), turn], -1)
+    flow = torch.linalg.matrix_exp(torch.cat([upper, lower], -2))[..., :columns]
+    moved = polish(combine(both, matmul(flow, torch.linalg.matrix_exp(-turn))))
+    return moved, None if carried is None else gradient(moved, carried.clone())
