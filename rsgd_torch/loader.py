@@ -28,7 +28,9 @@ def tensor_loader(*tensors: Tensor, batch_sampler: Iterable[Sequence[int]]) -> D
         raise ValueError(f"tensors must all have the same number of rows, got {lengths}")
     if not isinstance(batch_sampler, Iterable):
         raise TypeError(f"batch_sampler must yield lists of indices, got {batch_sampler!r}")
-    expected = batch_sampler.data_size if isinstance(batch_sampler, IncreasingBatchSampler) else None
+    expected = (
+        batch_sampler.data_size if isinstance(batch_sampler, IncreasingBatchSampler) else None
+    )
     if expected not in (None, lengths[0]):
         raise ValueError(
             f"batch_sampler draws from {expected} samples, but the tensors have {lengths[0]} "

@@ -152,7 +152,9 @@ class RSGD(Optimizer):
 
     def _apply_or_undo(self, work: Work) -> None:
         snapshot = Snapshot([bucket for _, buckets in work for bucket in buckets], self.state)
-        watched = [each for group, buckets in work if group["error_if_nonfinite"] for each in buckets]
+        watched = [
+            each for group, buckets in work if group["error_if_nonfinite"] for each in buckets
+        ]
         try:
             self._apply(work)
             if (param := snapshot.nonfinite(watched)) is not None:

@@ -1,0 +1,115 @@
+"""From flags to runs, a table and plots: all of `pca`, `lrmc` and `sphere` but their data."""
+
+import argparse
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from ..console import say, table
+from ..errors import UserError
+from ..problems.base import Problem
+from . import plots
+from .loop import Record
+from .presets import Preset
+from .results import Results
+from .settings import Settings, smallest_batch
+
+# Flags that only one kind of schedule reads.
+_NEEDS = {
+    "growth": ("batch", (None, "exponential")),
+    "slope": ("batch", ("polynomial",)),
+    "power": ("batch", ("polynomial",)),
+    "decay_power": ("decay", ("polynomial",)),
+    "warmup_every": ("warmup", ("exponential", "polynomial")),
+    "warmup_growth": ("warmup", ("exponential",)),
+    "warmup_slope": ("warmup", ("polynomial",)),
+    "warmup_power": ("warmup", ("polynomial",)),
+}
+_COLUMNS = {
+    "gap": "gap to optimum",
+    "final_grad_norm": "gradient norm",
+    "min_grad_norm": "least norm",
+    "subspace_distance": "subspace distance",
+    "holdout_rmse": "holdout RMSE",
+    "holdout_rmse_clipped": "clipped",
+    "holdout_rmse_of_mean": "of the mean",
+    "sfo": "gradient evaluations",
+    "train_seconds": "seconds",
+}
+
+
+def run(args: argparse.Namespace, problem: Problem, preset: Preset) -> None:
+    about = problem.identity
+    heading = describe(problem)
+    say(heading)
+    runs = _runs(args, problem.size, preset)
+    folder = args.out or Path("results", f"{about['problem']}-{Path(about['dataset']).stem}")
+    results = Results(folder, {**vars(args), **about}, args.fresh)
+    records = results.obtain(problem, [(settings.label, settings) for settings in runs])
+    say(f"\n{heading}\n{table(_rows(records))}")
+    if len(records) == 3 and all(record["status"] == "finished" for record in records):
+        _, large, increasing = records
+        say(
+            f"\nThe increasing batch ends at a gradient norm of {increasing['final_grad_norm']:.3g}, "
+            f"against the large batch's {large['final_grad_norm']:.3g}, for "
+            f"{increasing['sfo'] / large['sfo']:.0%} of its gradient evaluations."
+        )
+    curves = [plots.Curve(record["name"], [record]) for record in records]
+    for y in ("grad_norm", "loss"):
+        panels = [plots.Panel(curves, x, y) for x in ("step", "sfo", "seconds")]
+        results.write(f"{y}.png", plots.draw(heading, [panels]))
+    results.write_summary()
+    say(f"Results and plots are in {folder}")
+
+
+def describe(problem: Problem) -> str:
+    about = problem.identity
+    rank = f", r = {about['rank']}" if "rank" in about else ""
+    return (
+        f"{about['problem']} on {about['dataset']}: N = {about['samples']:,}, "
+        f"n = {about['dimension']:,}{rank}, {about['dtype']} on {about['device']}"
+    )
+
+
+def _runs(args: argparse.Namespace, size: int, preset: Preset) -> list[Settings]:
+    given = {
+        f.name: value for f in fields(Settings) if (value := getattr(args, f.name)) is not None
+    }
+    for name, (owner, kinds) in _NEEDS.items():
+        if name in given and given.get(owner) not in kinds:
+            say(f"--{name.replace('_', '-')} has no effect without --{owner} {kinds[-1]}.")
+            del given[name]
+    steps = given.get("steps", Settings.steps)
+    chosen: dict[str, Any] = {
+        "batch": "exponential",
+        "batch_size": preset.batch_sizes[args.batch]
+        if args.batch
+        else max(smallest_batch(size), 9),
+        "every": -(-steps // (3 if args.batch else 5)),
+        "lr": preset.lr,
+        "decay": preset.decay,
+    }
+    if args.warmup:
+        chosen["warmup_steps"] = given.get("warmup_steps", -(-steps // 5))
+        chosen["warmup_every"] = max(1, -(-chosen["warmup_steps"] // 3))
+    settings = Settings(**chosen | given)
+    if args.batch:
+        return [settings]
+    try:
+        largest = settings.sampler(size).batch_size_at(steps - 1)
+    except ValueError as error:
+        raise UserError(str(error)) from None
+    sizes = sorted({settings.batch_size, largest})
+    return [*(replace(settings, batch="constant", batch_size=each) for each in sizes), settings]
+
+
+def _rows(records: list[Record]) -> list[dict[str, Any]]:
+    shown = {key: title for key, title in _COLUMNS.items() if any(key in r for r in records)}
+    return [
+        {
+            "run": record["name"] + (" (diverged)" if record["status"] == "diverged" else ""),
+            "loss": None if record["final_loss"] is None else f"{record['final_loss']:.6g}",
+            **{title: record.get(key) for key, title in shown.items()},
+        }
+        for record in records
+    ]

@@ -1,0 +1,123 @@
+"""The flags that commands share, and the way that every command starts and ends."""
+
+import argparse
+import math
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from rsgd_torch.lr_scheduler import DECAYS
+
+from ..console import is_first_rank
+from ..errors import UserError
+from . import machine
+
+BATCHES = ("constant", "exponential", "polynomial")
+
+
+def bounded(
+    kind: type, least: float, most: float = math.inf, strict: bool = False
+) -> Callable[[str], Any]:
+    """An argparse type: a finite number in a range."""
+
+    def convert(text: str) -> Any:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not (least < value if strict else least <= value) or not value < most:
+            noun = "a whole number" if kind is int else "a number"
+            span = f"{'above' if strict else 'of at least'} {least:g}"
+            below = f" and below {most:,}" if most < math.inf else ""
+            raise argparse.ArgumentTypeError(f"needs {noun} {span}{below}, got {text!r}")
+        return value
+
+    return convert
+
+
+COUNT = bounded(int, 1)
+POSITIVE = bounded(float, 0, strict=True)
+NOT_NEGATIVE = bounded(float, 0)
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    # No abbreviations: a flag added later would change what one means.
+    result = argparse.ArgumentParser(description=description, allow_abbrev=False)
+    add = result.add_argument
+    add("--data-dir", type=Path, metavar="DIR", help="default: $RSGD_DATA_DIR, else your cache")
+    add("--device", default="cpu", help="cpu (default), cuda or cuda:N")
+    add("--out", type=Path, metavar="DIR", help="default: a folder under results/")
+    return result
+
+
+def add_run_flags(to: argparse.ArgumentParser) -> None:
+    add = to.add_argument
+    add("--dtype", choices=("float32", "float64"), default="float32")
+    add("--seed", type=bounded(int, 0, 2**31 - 1), default=0, help="of the start and the batches")
+    add("--fresh", action="store_true", help="run again what --out already holds")
+
+
+def add_schedule_flags(to: argparse.ArgumentParser) -> None:
+    """One for each field of `Settings`. None stands for a flag that was not given."""
+    add = to.add_argument_group("batch size").add_argument
+    add("--steps", type=COUNT, help="default: 3000")
+    add("--batch", choices=BATCHES, help="one run; without it, small, large and increasing batches")
+    add("--batch-size", type=COUNT, help="b0; a polynomial batch starts at b0**power")
+    add("--every", type=COUNT, help="K; default: a third of the steps, or a fifth without --batch")
+    add("--growth", type=bounded(float, 1), help="gamma, of an exponential batch; default: 3")
+    add("--slope", type=NOT_NEGATIVE, help="a, of a polynomial batch; default: 2")
+    add("--power", type=POSITIVE, help="c, of a polynomial batch; default: 2")
+    add("--max-batch-size", type=COUNT)
+    add("--micro-batch-size", type=COUNT)
+    add("--eval-every", type=COUNT, help="steps between evaluations on all the data")
+    add = to.add_argument_group("learning rate").add_argument
+    add("--lr", type=POSITIVE, help="the peak; default: the paper's, or one scaled to the data")
+    add("--momentum", type=bounded(float, 0, 1), help="default: 0")
+    add("--decay", choices=DECAYS, help="default: cosine")
+    add("--decay-power", type=POSITIVE, help="of the polynomial decay; default: 2")
+    add("--min-lr", type=NOT_NEGATIVE, help="default: 0")
+    add("--warmup", choices=BATCHES[1:], help="with --warmup-steps alone, a linear ramp")
+    add("--warmup-steps", type=bounded(int, 0), help="default with --warmup: a fifth of the steps")
+    add("--warmup-every", type=COUNT, help="steps a stage; default: a third of --warmup-steps")
+    add("--warmup-growth", type=bounded(float, 1), help="delta; default: 1.7**(1/3)")
+    add("--warmup-slope", type=NOT_NEGATIVE, help="s in (s*m + 1)**q; default: 0.125")
+    add("--warmup-power", type=POSITIVE, help="q; default: 2")
+
+
+def add_file_flags(to: argparse.ArgumentParser, names: Sequence[str], holding: str) -> None:
+    source = to.add_mutually_exclusive_group()
+    source.add_argument("--dataset", choices=names, help=f"default: {names[0]}")
+    source.add_argument("--data", type=Path, metavar="FILE", help=f"your own {holding}")
+    to.add_argument("--rank", type=COUNT, help="r; default: the paper's")
+    add = to.add_argument_group("reading --data, where the file leaves a doubt").add_argument
+    add("--header", choices=("yes", "no"), help="whether the first row names the columns")
+    add("--index-column", choices=("yes", "no"), help="whether the first column names the rows")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark")
+
+
+def dtype_of(args: argparse.Namespace) -> torch.dtype:
+    return torch.float64 if args.dtype == "float64" else torch.float32
+
+
+def execute(
+    flags: argparse.ArgumentParser,
+    command: Callable[[argparse.Namespace, torch.device], None],
+    argv: Sequence[str] | None,
+) -> int:
+    """Run a command, and return its exit status. What the user can mend is shown in one line."""
+    args = flags.parse_args(argv)
+    try:
+        device = machine.device_named(args.device)
+        with machine.process_group(device):
+            command(args, device)
+    except (UserError, OSError) as error:
+        if is_first_rank():
+            print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Stopped. Finished runs are kept: the same command continues.", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,75 @@
+"""Curves from run histories, as PNG files."""
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .loop import Record
+
+_AXES = {
+    "step": "steps",
+    "sfo": "gradient evaluations",
+    "seconds": "training time (s)",
+    "grad_norm": "gradient norm",
+    "loss": "loss",
+    "test_accuracy": "test accuracy",
+}
+
+
+class Curve(NamedTuple):
+    """One setting's runs, a seed each. `style` holds matplotlib's line properties."""
+
+    label: str
+    seeds: Sequence[Record]
+    style: Mapping[str, Any] = {}
+
+
+class Panel(NamedTuple):
+    curves: Sequence[Curve]
+    x: str
+    y: str
+    title: str = ""
+
+
+def draw(title: str, rows: Sequence[Sequence[Panel]]) -> bytes:
+    """A grid of panels that share one legend."""
+    columns = max(map(len, rows))
+    figure = Figure((3.9 * columns + 2.6, 3.1 * len(rows) + 0.5), dpi=90, layout="constrained")
+    legend = {}
+    for row, panels in enumerate(rows):
+        for column, panel in enumerate(panels):
+            axes = figure.add_subplot(len(rows), columns, row * columns + column + 1)
+            _fill(axes, panel)
+            handles, labels = axes.get_legend_handles_labels()
+            legend.update(zip(labels, handles, strict=True))
+    figure.suptitle(title, parse_math=False)
+    figure.legend(legend.values(), legend.keys(), loc="outside right center", fontsize="small")
+    content = io.BytesIO()
+    figure.savefig(content, format="png")
+    return content.getvalue()
+
+
+def _fill(axes: Axes, panel: Panel) -> None:
+    first = 0 if panel.x == "step" else 1  # a logarithmic axis has no place for the start
+    positive = False
+    for curve in panel.curves:
+        length = min(len(record["history"]) for record in curve.seeds)
+        x, y = (
+            np.array([[row[key] for row in r["history"][first:length]] for r in curve.seeds], float)
+            for key in (panel.x, panel.y)
+        )
+        positive |= bool((y > 0).any())
+        (line,) = axes.plot(x.mean(0), y.mean(0), label=curve.label, linewidth=1.2, **curve.style)
+        if len(curve.seeds) > 1:
+            axes.fill_between(
+                x.mean(0), y.min(0), y.max(0), color=line.get_color(), alpha=0.2, lw=0
+            )
+    axes.set(xlabel=_AXES[panel.x], ylabel=_AXES[panel.y], title=panel.title)
+    if positive:
+        axes.set_xscale("log" if first else "linear")
+        axes.set_yscale("log" if panel.y == "grad_norm" else "linear")
+    axes.grid(alpha=0.3)

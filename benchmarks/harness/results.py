@@ -1,0 +1,112 @@
+"""The output folder. Each finished run is stored at once, and is reused if asked for again."""
+
+import csv
+import hashlib
+import io
+import json
+from collections.abc import Iterable
+from dataclasses import MISSING, asdict, fields
+from pathlib import Path
+from typing import Any
+
+from ..console import is_first_rank, say
+from ..errors import UserError
+from ..files import is_writable, remove_partial_files, write_atomically
+from ..problems.base import Problem
+from . import machine
+from .loop import Record, train
+from .settings import Settings
+
+FORMAT = 1
+
+
+class Results:
+    def __init__(self, folder: Path, command: dict[str, Any], fresh: bool = False) -> None:
+        self.folder, self.command, self.fresh = folder, command, fresh
+        self.records: list[Record] = []
+        if is_first_rank():
+            if not is_writable(folder):
+                raise UserError(f"cannot write to {folder}: give --out a writable folder")
+            remove_partial_files(folder)
+            remove_partial_files(folder / "runs")
+
+    def obtain(self, problem: Problem, runs: Iterable[tuple[str, Settings]]) -> list[Record]:
+        """Train the named runs that are not stored yet. All are checked before the first starts."""
+        runs = list(runs)
+        for name, settings in runs:
+            try:
+                settings.sampler(problem.size)
+                settings.optimizer(problem.start(0))
+            except ValueError as error:
+                raise UserError(f"{name}: {error}") from None
+        return [self._obtain(problem, name, settings) for name, settings in runs]
+
+    def _obtain(self, problem: Problem, name: str, settings: Settings) -> Record:
+        identity = {**problem.identity, "ranks": machine.world_size()}
+        path = self.folder / "runs" / f"{_fingerprint(identity, settings)}.json"
+        stored = None if self.fresh or not is_first_rank() else _read(path)
+        if (record := machine.from_first_rank(stored)) is not None:
+            say(f"{name}: {record['status']} earlier (--fresh runs it again)")
+        else:
+            record = {
+                "format": FORMAT,
+                **train(problem, settings, name),
+                "problem": identity,
+                "settings": asdict(settings),
+                "versions": machine.versions(),
+            }
+            self.write(path.relative_to(self.folder), json.dumps(record))
+            say(f"{name}: {record['status']} after {record['train_seconds']:.1f} s")
+        record = {"name": name, **record}
+        self.records.append(record)
+        self.write(f"{name}.csv", _csv(record["history"]))
+        self.write_summary(complete=False)
+        return record
+
+    def write(self, name: str | Path, content: bytes | str) -> None:
+        if is_first_rank():
+            write_atomically(self.folder / name, content)
+
+    def write_summary(self, complete: bool = True, **more: Any) -> None:
+        runs = [{**record, "history": f"{record['name']}.csv"} for record in self.records]
+        summary = {
+            "format": FORMAT,
+            "complete": complete,
+            "settings": self.command,
+            "versions": machine.versions(),
+            "runs": runs,
+            **more,
+        }
+        self.write("summary.json", json.dumps(summary, indent=1, default=str))
+
+
+def _fingerprint(identity: dict[str, Any], settings: Settings) -> str:
+    # Defaults are left out, so that a field added later keeps earlier runs' fingerprints.
+    chosen = {
+        field.name: getattr(settings, field.name)
+        for field in fields(settings)
+        if field.default is MISSING or getattr(settings, field.name) != field.default
+    }
+    return hashlib.sha256(json.dumps([identity, chosen], sort_keys=True).encode()).hexdigest()[:20]
+
+
+def _read(path: Path) -> Record | None:
+    try:
+        record: Record = json.loads(path.read_bytes())
+        version, _ = record["format"], record["history"][-1]
+    except FileNotFoundError:
+        return None
+    except (ValueError, LookupError, TypeError):
+        say(f"{path} is damaged, so its run is made again.")
+        return None
+    if version != FORMAT:
+        raise UserError(f"{path} has format {version}: upgrade rsgd-torch, or choose another --out")
+    return record
+
+
+def _csv(history: list[dict[str, Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(history[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(history)
+    return text.getvalue()

@@ -1,0 +1,1 @@
+"""The objectives. Each is a mean over N samples, in the form of `base.Problem`."""

@@ -1,0 +1,70 @@
+"""Principal component analysis on the Stiefel manifold: the mean of ‖x − UUᵀx‖², not centred."""
+
+import torch
+from torch import Tensor
+
+from rsgd_torch._geoopt import geoopt
+from rsgd_torch.kernels.products import matmul
+
+from ..datasets.types import Matrix, checksum
+from . import base
+from .batches import Rows
+
+
+class PCA:
+    def __init__(self, data: Matrix, rank: int, device: torch.device) -> None:
+        self.size, self.dimension = data.rows.shape
+        base.check_rank(rank, self.dimension, data.name, "columns")
+        self.rank, self.device = rank, device
+        self.data = Rows(data.rows.to(device))
+        self.identity = base.identify(
+            "pca",
+            data.name,
+            self.data.rows,
+            samples=self.size,
+            dimension=self.dimension,
+            rank=rank,
+            checksum=checksum(data.rows),
+        )
+        # For evaluation alone. Training reads the rows that were drawn.
+        self.evaluation_cost = 4 * self.dimension
+        self._moment = self.data.rows.new_zeros(self.dimension, self.dimension, dtype=torch.float64)
+        for piece in self.data.rows.split(self.data.piece_length):
+            wide = piece.double()
+            self._moment.addmm_(wide.T, wide, alpha=1 / self.size)
+        values, vectors = torch.linalg.eigh(self._moment)
+        self.eigenvalues, self.eigenvectors = values.flip(0), vectors.flip(1)
+
+    def safe_rate(self) -> float:
+        """0.4 of the rate at which steps overshoot: what the paper's 0.01 is for MNIST."""
+        return float(f"{0.4 / (float(self.eigenvalues[0]) or 1):.1g}")
+
+    def start(self, seed: int) -> list[Tensor]:
+        basis = base.uniform_basis(self.dimension, self.rank, seed)
+        return [base.parameter(basis, geoopt.Stiefel(canonical=False), self.data.rows)]
+
+    def accumulate(self, params: list[Tensor], indices: Tensor, weight: float) -> None:
+        # On the manifold the loss is ‖x‖² − ‖Uᵀx‖², whose gradient is −2xxᵀU.
+        basis = params[0].detach().T.contiguous().T
+        total = basis.new_zeros(self.rank, self.dimension)
+        for rows, weights in self.data.pieces(indices, -2 * weight):
+            total += matmul(matmul(rows, basis).T.contiguous().mul_(weights), rows)
+        base.add_gradient(params[0], total.T.contiguous())
+
+    def evaluate(self, params: list[Tensor]) -> dict[str, float]:
+        basis = params[0].detach().double()
+        image = self._moment @ basis
+        inside = basis.T @ image
+        # Expanded in full, so that rounding in UᵀU cannot put the loss below the optimum.
+        loss = self._moment.trace() - 2 * inside.trace() + (inside * (basis.T @ basis)).sum()
+        return {"loss": float(loss), "grad_norm": 2 * float((image - basis @ inside).norm())}
+
+    def conclude(self, params: list[Tensor]) -> dict[str, float]:
+        optimum = float(self.eigenvalues[self.rank :].sum())
+        return {
+            "optimum": optimum,
+            "gap": self.evaluate(params)["loss"] - optimum,
+            "subspace_distance": base.subspace_distance(
+                params[0], self.eigenvectors[:, : self.rank]
+            ),
+        }
