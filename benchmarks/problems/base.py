@@ -49,12 +49,15 @@ def check_rank(rank: int, dimension: int, name: str, columns: str) -> None:
 
 
 def parameter(value: Tensor, manifold: Any, like: Tensor) -> Tensor:
-    result: Tensor = geoopt.ManifoldParameter(value.to(like).contiguous(), manifold=manifold)
+    result: Tensor = geoopt.ManifoldParameter(value.to(like), manifold=manifold)
     return result
 
 
 def uniform_basis(dimension: int, rank: int, seed: int) -> Tensor:
-    """The paper's starting point. It is drawn on the CPU, so that every device gets the same."""
+    """The paper's starting point. It is drawn on the CPU, so that every device gets the same.
+
+    It is stored by columns, which makes products with a thin matrix several times faster.
+    """
     generator = torch.Generator().manual_seed(seed)
     basis: Tensor = torch.linalg.qr(torch.rand(dimension, rank, generator=generator).double()).Q
     return basis

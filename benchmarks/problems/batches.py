@@ -7,7 +7,7 @@ from torch import Tensor
 
 # Below this share of N, a batch has too few repeats to be worth counting.
 _COUNT_FROM = 1 / 16
-_PIECE_BYTES = {"cpu": 2**22}  # stays in the cache between its two products
+_PIECE_BYTES = {"cpu": 2**23}  # stays in the cache between its two products
 _ACCELERATOR_PIECE_BYTES = 2**28
 # The CPU's matrix library compiles code for each new shape, so pieces come in few lengths.
 _LENGTH_STEP = 64

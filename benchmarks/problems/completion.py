@@ -17,11 +17,13 @@ from ..datasets.types import Ratings, checksum
 from ..errors import UserError
 from . import base
 from .batches import distinct
-from .known_entries import Block, DenseEntries, SparseEntries, outer_products
+from .known_entries import Block, DenseEntries, SparseBlock, SparseEntries, outer_products
 
 # The numbers that one block's temporaries hold: r for each entry and r² for each sample.
 _BLOCK_NUMBERS = {"cpu": 2**21}
 _ACCELERATOR_BLOCK_NUMBERS = 2**26
+# From this share of all ratings, one sweep over them by column beats scattering a batch's own.
+_SWEEP_FROM = 0.3
 # Normal equations square the condition number. Past this loss of precision in a Cholesky pivot,
 # a sample is solved again, by a pseudo-inverse in float64.
 _SMALLEST_PIVOT = 1e-3
@@ -56,6 +58,7 @@ class Completion:
             )
         full = len(self.known.values) >= DenseEntries.FROM_DENSITY * self.size * self.dimension
         self.entries = DenseEntries(self.known, dtype, device) if full else self.sparse
+        self.by_column = None if full else self._by_column(dtype)
         self.identity = base.identify(
             "lrmc",
             ratings.name,
@@ -67,6 +70,13 @@ class Completion:
             holdout=holdout,
             checksum=data_checksum,
         )
+
+    def _by_column(self, dtype: torch.dtype) -> SparseBlock:
+        """The transposed matrix, without the samples that are fitted exactly."""
+        known = self.known.select(self.sparse.counts[self.known.samples] > self.rank)
+        flipped = Ratings("", known.shape[::-1], known.columns, known.samples, known.values)
+        entries = SparseEntries(flipped.ordered(), dtype, self.device)
+        return entries.block(torch.arange(self.dimension))
 
     def safe_rate(self) -> float:
         """Inverse to a sample's mean squared norm, as the curvature goes with that."""
@@ -110,20 +120,36 @@ class Completion:
     def _gradient(
         self, basis: Tensor, samples: Tensor, weights: Tensor, squares: list[Tensor] | None = None
     ) -> Tensor:
-        """The weighted sum of the samples' gradients. Their losses are added to `squares`."""
-        informative = self.sparse.counts.index_select(0, samples) > self.rank
-        if not informative.all():
+        """The weighted sum of the samples' gradients.
+
+        `squares`, for all N samples only, is given terms that add up to their losses.
+        """
+        counts = self.sparse.counts.index_select(0, samples)
+        if not (informative := counts > self.rank).all():
             samples, weights = samples[informative], weights[informative]
-        weights, outer = weights.mul(2).to(basis).unsqueeze(1), outer_products(basis)
-        total = basis.new_zeros(self.rank, self.dimension)
+        basis, weights = basis.contiguous(), weights.mul(2).to(basis).unsqueeze(1)
+        outer, total = outer_products(basis), basis.new_zeros(self.rank, self.dimension)
+        sweep = self.by_column if counts.sum() >= _SWEEP_FROM * len(self.known.values) else None
+        fits = []
         for part in self._parts(samples):
             block = self.entries.block(samples[part])
             fit = self._solve(block, samples[part], basis, outer)
+            if sweep is not None:
+                fits.append(fit)
+                continue
             residuals = block.residuals(basis, fit)
+            total += block.pull_back(residuals, fit * weights[part])
             if squares is not None:
                 squares.append(residuals.square().sum(dtype=torch.float64))
-            total += block.pull_back(residuals, fit * weights[part])
-        return total.T.contiguous()
+        if sweep is not None and fits:
+            fit, samples = torch.cat(fits), samples.to(self.device)
+            every_fit = basis.new_zeros(self.size, self.rank).index_copy_(0, samples, fit)
+            residuals = sweep.residuals(every_fit, basis)
+            weighted = every_fit.zero_().index_add_(0, samples, fit * weights)
+            total += sweep.weighted_sums(weighted, residuals).T
+            if squares is not None:
+                squares.append(residuals.square().sum(dtype=torch.float64))
+        return total.T
 
     def _parts(self, samples: Tensor) -> Iterator[slice]:
         """Cut the samples into blocks of bounded memory."""

@@ -85,6 +85,11 @@ class SparseBlock:
         total = fit.new_zeros(fit.shape[1], self.dimension)
         return total.scatter_add_(1, self.columns.expand(shape), terms)
 
+    def weighted_sums(self, rows: Tensor, weights: Tensor) -> Tensor:
+        """Σ weight·row over each sample's entries, with one of `rows` for each column."""
+        starts = self.offsets[:-1]
+        return embedding_bag(self.columns, rows, starts, mode="sum", per_sample_weights=weights)
+
 
 class DenseEntries:
     """A matrix and its mask, for data so full that these take no more room than its indices."""

@@ -45,11 +45,11 @@ class PCA:
 
     def accumulate(self, params: list[Tensor], indices: Tensor, weight: float) -> None:
         # On the manifold the loss is ‖x‖² − ‖Uᵀx‖², whose gradient is −2xxᵀU.
-        basis = params[0].detach().T.contiguous().T
+        basis = params[0].detach()
         total = basis.new_zeros(self.rank, self.dimension)
         for rows, weights in self.data.pieces(indices, -2 * weight):
             total += matmul(matmul(rows, basis).T.contiguous().mul_(weights), rows)
-        base.add_gradient(params[0], total.T.contiguous())
+        base.add_gradient(params[0], total.T)
 
     def evaluate(self, params: list[Tensor]) -> dict[str, float]:
         basis = params[0].detach().double()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .geometry import Geometry, OwnMethods, is_flat, is_stackable, kernel_for
+from .geometry import Geometry, classify
 
 # On a CPU, copying a parameter of this many elements into a stack costs more than it saves.
 _STACK_BELOW = 2**15
@@ -24,7 +24,7 @@ def gather(group: dict[str, Any], state: dict[Tensor, Any]) -> list[Bucket]:
     """The parameters that have a gradient, in the order in which they are to be stepped."""
     tuned = group["foreach"] is not False
     momentum = group["momentum"] != 0
-    several = tuned and len(group["params"]) > 1
+    alone = len(group["params"]) == 1
     buckets: list[Bucket] = []
     stacks: dict[Any, Bucket] = {}
     plain: Bucket | None = None
@@ -41,8 +41,8 @@ def gather(group: dict[str, Any], state: dict[Tensor, Any]) -> list[Bucket]:
             continue
         if (own := getattr(param, "manifold", None)) is not manifold:
             manifold = own
-            geometry, family = _classify(manifold, tuned, several)
-        if geometry is not None and family is None:
+            geometry, family = classify(manifold, tuned)
+        if family is None and geometry is not None:
             # A learned curvature is a plain parameter: keep its place in the order, as geoopt does.
             plain = None
         if grad.layout is not strided:
@@ -55,7 +55,7 @@ def gather(group: dict[str, Any], state: dict[Tensor, Any]) -> list[Bucket]:
             if plain is None:
                 buckets.append(plain := Bucket(None, [], []))
             bucket = plain
-        elif family is None:
+        elif family is None or alone:
             buckets.append(Bucket(geometry, [param], [grad]))
             continue
         else:
@@ -70,15 +70,6 @@ def gather(group: dict[str, Any], state: dict[Tensor, Any]) -> list[Bucket]:
         bucket.params.append(param)
         bucket.grads.append(grad)
     return buckets
-
-
-def _classify(manifold: Any, tuned: bool, several: bool) -> tuple[Geometry | None, object]:
-    """The geometry, and what parameters must share to be stacked; None if they may not be."""
-    if is_flat(manifold):
-        return None, None
-    if tuned and (kernel := kernel_for(manifold)) is not None:
-        return kernel, kernel if several else None
-    return OwnMethods(manifold), manifold if several and is_stackable(manifold) else None
 
 
 def _touched_rows(geometry: Geometry | None, param: Tensor, grad: Tensor) -> Bucket:

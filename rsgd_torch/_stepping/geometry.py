@@ -1,12 +1,14 @@
 """Which code steps a manifold: a tuned kernel, or the manifold's own methods."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from .._geoopt import geoopt
 from ..grassmann import Grassmann
-from ..kernels import grassmann, sphere, stiefel_cayley, stiefel_geodesic, stiefel_qr
+from ..kernels import grassmann, sphere, stereographic, stiefel_cayley, stiefel_geodesic, stiefel_qr
 from ..kernels.linalg import polish
 
 
@@ -43,6 +45,24 @@ class OwnMethods:
         return moved, carried
 
 
+class Stereographic(OwnMethods):
+    """The kernel that needs its manifold, for the curvature and for transport."""
+
+    __slots__ = ("curvature",)
+
+    def __init__(self, manifold: Any) -> None:
+        self.manifold, self.curvature = manifold, manifold.k
+
+    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
+        return stereographic.gradient(point, euclidean, self.curvature)
+
+    def retract(
+        self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        moved = stereographic.advance(point, direction, lr, self.curvature)
+        return moved, None if carried is None else self.manifold.transp(point, moved, carried)
+
+
 # All of these go by exact type, so that a subclass's overrides always run.
 _KERNELS: dict[type, Geometry] = {
     geoopt.CanonicalStiefel: stiefel_cayley,
@@ -51,6 +71,7 @@ _KERNELS: dict[type, Geometry] = {
     geoopt.Sphere: sphere,
     Grassmann: grassmann,
 }
+_STEREOGRAPHIC = frozenset({geoopt.PoincareBall, geoopt.SphereProjection, geoopt.Stereographic})
 # Their retractions keep the rounding error of earlier steps.
 _DRIFTING = frozenset({geoopt.CanonicalStiefel, geoopt.EuclideanStiefelExact})
 # Their methods treat the points of a stack independently. Birkhoff's, for one, do not.
@@ -67,6 +88,7 @@ _STACKABLE = frozenset(
         geoopt.SymmetricPositiveDefinite,
     }
 )
+_STOCK = _STACKABLE | {geoopt.BirkhoffPolytope}
 _METHODS = frozenset({"egrad2rgrad", "proju", "projx", "retr", "retr_transp", "transp", "expmap"})
 
 
@@ -79,18 +101,32 @@ def is_flat(manifold: Any) -> bool:
     return manifold is None or (type(manifold) is geoopt.Euclidean and is_unmodified(manifold))
 
 
-def kernel_for(manifold: Any) -> Geometry | None:
-    kernel = _KERNELS.get(type(manifold))
-    if kernel is None or not is_unmodified(manifold):
-        return None
-    return None if manifold._buffers.get("projector") is not None else kernel
+def classify(manifold: Any, tuned: bool) -> tuple[Geometry | None, object]:
+    """The geometry, None if flat; and what parameters must share to be stacked, None if barred."""
+    if is_flat(manifold):
+        return None, None
+    kind = type(manifold)
+    # A sphere with a projector is confined to a subspace.
+    if tuned and is_unmodified(manifold) and manifold._buffers.get("projector") is None:
+        if (kernel := _KERNELS.get(kind)) is not None:
+            return kernel, kernel
+        if kind in _STACKABLE and _has_fixed_curvature(manifold):
+            return (Stereographic if kind in _STEREOGRAPHIC else OwnMethods)(manifold), manifold
+    return OwnMethods(manifold), None
 
 
-def is_stackable(manifold: Any) -> bool:
-    """Whether points may be stacked: the curvature is one number, and is not being learned."""
-    if type(manifold) not in _STACKABLE or not is_unmodified(manifold):
-        return False
-    for curvature in manifold._parameters.values():
+def untracked(geometry: Geometry) -> AbstractContextManager[Any]:
+    """Skip autograd's bookkeeping, a tenth of a small step, unless the user's own code may run."""
+    if type(geometry) is OwnMethods:
+        manifold = geometry.manifold
+        if not (type(manifold) in _STOCK and is_unmodified(manifold)):
+            return nullcontext()
+    return torch._C._AutoDispatchBelowADInplaceOrView()
+
+
+def _has_fixed_curvature(manifold: Any) -> bool:
+    """Whether the curvature, if there is one, is a single number that is not being learned."""
+    for curvature in manifold._parameters.values():  # noqa: SIM110 (a generator is slower)
         if curvature.requires_grad or curvature.dim():
             return False
-    return manifold._buffers.get("projector") is None
+    return True

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.optim.sgd import sgd
 
-from ..kernels import sphere
+from ..kernels import sphere, stiefel_cayley
 from .buckets import Bucket
-from .geometry import Geometry, OwnMethods
+from .geometry import Geometry, OwnMethods, untracked
 from .precision import full_precision, working_dtype
 
 Group = dict[str, Any]
@@ -72,10 +72,10 @@ def _update(
         point, grad = _stack(params), _stack(grads)
         buffer = None if buffer is None else _stack(buffers)
     else:
-        point, grad = params[0], grads[0].clone()
+        point, grad = params[0], grads[0]
     try:
-        with full_precision(grad):
-            moved, carried = _riemannian_step(geometry, point, grad, buffer, group)
+        with full_precision(grad), untracked(geometry):
+            moved, carried = _riemannian_step(geometry, point, grad, buffer, group, several)
     except RuntimeError:
         # Some of geoopt's manifolds raise on NaN. That must not keep the others from stepping.
         if all(tensor.isfinite().all() for tensor in params + grads):
@@ -105,8 +105,11 @@ def _stack(tensors: list[Tensor]) -> Tensor:
 def _write(targets: list[Tensor], values: Tensor) -> None:
     if len(targets) == 1:
         targets[0].copy_(values)
-    else:
-        with torch._C.DisableTorchFunctionSubclass():
+        return
+    with torch._C.DisableTorchFunctionSubclass():
+        if values.is_cpu:
+            torch.unbind_copy(values.to(targets[0].dtype), out=targets)
+        else:
             torch._foreach_copy_(targets, values.unbind())
 
 
@@ -116,9 +119,10 @@ def _riemannian_step(
     grad: Tensor,
     buffer: Tensor | None,
     group: Group,
+    owned: bool,
 ) -> tuple[Tensor, Tensor | None]:
-    """The new point and momentum buffer. `grad` is overwritten."""
-    matrices = type(geometry) is not OwnMethods and geometry is not sphere
+    """The new point and momentum buffer. `grad` may be overwritten if it is `owned`."""
+    matrices = not isinstance(geometry, OwnMethods) and geometry is not sphere
     shape = grad.shape
     dtype = working_dtype(point, matrices)
     reshape = matrices and len(shape) > 3
@@ -128,30 +132,33 @@ def _riemannian_step(
         buffer = None if buffer is None else buffer.to(dtype).reshape(flat)
 
     if group["maximize"]:
-        grad.neg_()
+        grad, owned = grad.neg(), True
     if group["weight_decay"] != 0:
-        grad.add_(point, alpha=group["weight_decay"])
-    direction = geometry.gradient(point, grad)
-
-    if (momentum := group["momentum"]) == 0:
-        buffer = None
+        grad, owned = grad.add(point, alpha=group["weight_decay"]), True
+    momentum = group["momentum"]
+    if momentum == 0 and geometry is stiefel_cayley:
+        point = stiefel_cayley.descend(point, *_scaled(grad, group["lr"]))
     else:
-        if buffer is None:
-            buffer = direction
-        elif group["dampening"] == 0:
-            buffer = direction.add(buffer, alpha=momentum)
-        else:
-            buffer = (buffer * momentum).add_(direction, alpha=1 - group["dampening"])
-        direction = direction.add(buffer, alpha=momentum) if group["nesterov"] else buffer
-
-    lr = group["lr"]
-    if isinstance(lr, Tensor):
-        # Reading a rate from an accelerator would wait for it.
-        direction, lr = (direction, lr.item()) if lr.is_cpu else (direction * lr.squeeze(), 1.0)
-    point, buffer = geometry.retract(point, direction, lr, buffer)
+        direction = geometry.gradient(point, grad if owned else grad.clone())
+        if momentum != 0:
+            if buffer is None:
+                buffer = direction
+            elif group["dampening"] == 0:
+                buffer = direction.add(buffer, alpha=momentum)
+            else:
+                buffer = (buffer * momentum).add_(direction, alpha=1 - group["dampening"])
+            direction = direction.add(buffer, alpha=momentum) if group["nesterov"] else buffer
+        point, buffer = geometry.retract(point, *_scaled(direction, group["lr"]), buffer)
     if reshape:
         return point.reshape(shape), None if buffer is None else buffer.reshape(shape)
     return point, buffer
+
+
+def _scaled(direction: Tensor, lr: float | Tensor) -> tuple[Tensor, float]:
+    """The same step with a rate that is a number. Reading one from an accelerator would wait."""
+    if type(lr) is float or not isinstance(lr, Tensor):
+        return direction, lr
+    return (direction, lr.item()) if lr.is_cpu else (direction * lr.squeeze(), 1.0)
 
 
 def _update_plain(

@@ -7,6 +7,9 @@ Each manifold's module has two functions:
   ``-lr * direction``. `carried` is the vector to transport, or None. It may overwrite
   `direction`, unless that is `carried`.
 
+`stiefel_cayley` also has ``descend``, the two in one, for a step without momentum.
+`stereographic` takes a curvature too, and leaves transport to the manifold.
+
 The matrix kernels take one n×r matrix or a stack of them. A kernel reads at most one value back
 from the device, to learn whether its fast formula was accurate; where it was not, the matrices
 concerned take a safe one.

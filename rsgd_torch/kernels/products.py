@@ -10,7 +10,7 @@ _ONEDNN = (
     if torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
     else None
 )
-_ONEDNN_FROM = 2_000_000  # multiplications
+_ONEDNN_FROM = 5_000_000  # multiplications
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -34,8 +34,10 @@ def combine(tall: Tensor, square: Tensor) -> Tensor:
 
 
 def add_product(base: Tensor, left: Tensor, right: Tensor, alpha: float, beta: float = 1) -> Tensor:
-    """``beta * base + alpha * left @ right``, laid out in memory as `base` is."""
-    return add_product_(base.clone(), left, right, alpha, beta)
+    """``beta * base + alpha * left @ right``."""
+    if left.dim() == 3:
+        return torch.baddbmm(base, left, right, beta=beta, alpha=alpha)
+    return torch.addmm(base, left, right, beta=beta, alpha=alpha)
 
 
 def add_product_(

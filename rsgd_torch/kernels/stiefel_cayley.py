@@ -16,6 +16,11 @@ from .products import add_product, add_product_, combine, matmul
 _DENSE_UP_TO = 40
 # The largest defect, in units of machine epsilon, that counts as rounding.
 _ROUNDING = 256
+# The most by which a long step may magnify the rounding error of a Gram matrix.
+_MAX_MAGNIFICATION = 8
+
+# The point, the carried vector, and a matrix whose entries are small if both are accurate.
+Attempt = tuple[Tensor, Tensor | None, Tensor]
 
 
 def gradient(point: Tensor, euclidean: Tensor) -> Tensor:
@@ -25,54 +30,90 @@ def gradient(point: Tensor, euclidean: Tensor) -> Tensor:
 def retract(
     point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
 ) -> tuple[Tensor, Tensor | None]:
-    rows, columns = point.shape[-2:]
-    rotate = _dense if rows <= max(_DENSE_UP_TO, 1.25 * columns) else _thin
-    moved, transported = rotate(point, direction, lr, carried)
-    error = defect(moved)
-    moved = add_product(moved, moved, error, -0.5)
-    tolerance = _ROUNDING * torch.finfo(point.dtype).eps
-    if error.abs_().max().item() <= tolerance:
+    rotate = _thin if _is_thin(point) else _dense
+    moved, transported, doubt = rotate(point, direction, lr, carried)
+    if doubt.max().item() <= _tolerance(point):
         return moved, transported
-    accurate = largest(error) <= tolerance
+    accurate = largest(doubt) <= _tolerance(point)
     safe_point, safe_carried = _safe(point, direction, lr, carried)
     if transported is not None and safe_carried is not None:
         transported = torch.where(accurate, transported, safe_carried)
     return torch.where(accurate, moved, safe_point), transported
 
 
-def _dense(
-    point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
-) -> tuple[Tensor, Tensor | None]:
+def descend(point: Tensor, euclidean: Tensor, lr: float) -> Tensor:
+    """`retract` along `gradient`, without forming it.
+
+    The Riemannian gradient has the Euclidean one's part outside the span of X, and twice the
+    skew-symmetric part of what lies inside.
+    """
+    if _is_thin(point):
+        moved, _, doubt = _thin(point, euclidean, lr, None, spin=2)
+    elif point.shape[-2] == point.shape[-1]:
+        moved, _, doubt = _dense(point, euclidean, 2 * lr, None)
+    else:
+        return retract(point, gradient(point, euclidean.clone()), lr, None)[0]
+    if doubt.max().item() <= _tolerance(point):
+        return moved
+    safe, _ = _safe(point, gradient(widest(point), widest(euclidean).clone()), lr, None)
+    return torch.where(largest(doubt) <= _tolerance(point), moved, safe)
+
+
+def _is_thin(point: Tensor) -> bool:
+    rows, columns = point.shape[-2:]
+    return rows > max(_DENSE_UP_TO, 2 * columns)
+
+
+def _tolerance(point: Tensor) -> float:
+    return _ROUNDING * torch.finfo(point.dtype).eps
+
+
+def _dense(point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Attempt:
     """Solve the n×n system. The rotation is 2(I − A/2)⁻¹ − I."""
     outer = matmul(direction, point.mT)
     system = identity(point.shape[-2], point).add(outer - outer.mT, alpha=lr / 2)
     both = point if carried is None else torch.cat([point, carried], -1)
-    rotated = torch.lerp(both, torch.linalg.solve_ex(system, both)[0], 2)
-    if carried is None:
-        return rotated, None
-    moved, transported = rotated.chunk(2, -1)
-    return moved, transported
+    moved, transported = torch.lerp(both, torch.linalg.solve_ex(system, both)[0], 2), None
+    if carried is not None:
+        moved, transported = moved.chunk(2, -1)
+    error = defect(moved)
+    return add_product(moved, moved, error, -0.5), transported, error.abs_()
 
 
 def _thin(
-    point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
-) -> tuple[Tensor, Tensor | None]:
+    point: Tensor, direction: Tensor, lr: float, carried: Tensor | None, spin: int = 1
+) -> Attempt:
     """Solve an r×r system, in O(nr) memory.
 
     Write U = XΩ + N with XᵀN = 0, and let K = I − Ω + NᵀN/4. The 2r×2r Woodbury system then has
     the Schur complement K, and the rotation takes V to V − 2XXᵀV + (2X + N)K⁻¹(X − N/2)ᵀV.
+
+    All of these are combinations of the columns of X, U and V. So the work is done on their
+    coefficients, between one tall product for the inner products and one for each result.
     """
-    inside = matmul(point.mT, direction)
-    normal = add_product(direction, point, inside, lr, beta=-lr)
-    system = add_product_(inside - inside.mT, normal.mT, normal, 0.25, beta=lr / 2)
-    inverse = torch.linalg.inv_ex(add_identity_(system))[0]
-    reach = torch.add(normal, point, alpha=2)
-    moved = add_product(point, reach, inverse, 1, beta=-1)
+    rank = point.shape[-1]
+    parts = [point, direction, *([] if carried is None or carried is direction else [carried])]
+    span = torch.cat(parts, -1)
+    gram = matmul(span.mT, span)
+    x, u, *others = identity(gram.shape[-1], gram).expand_as(gram).chunk(len(parts), -1)
+    with_x, with_u = gram.narrow(-2, 0, rank), gram.narrow(-2, rank, rank)
+    inside = with_x.narrow(-1, rank, rank)
+    normal = add_product(u, x, inside, lr, beta=-lr)
+    with_normal = matmul(normal.mT, gram)
+    system = add_product_(inside - inside.mT, with_normal, normal, 0.25, beta=spin * lr / 2)
+    unit = identity(rank, gram)
+    inverse = torch.linalg.inv_ex(system.add_(unit))[0]
+    reach = torch.add(normal, x, alpha=2)
+    moved = add_product(x, reach, inverse, 1, beta=-1)
+    error = matmul(moved.mT, matmul(gram, moved)).sub_(unit)
+    moved = matmul(span, add_product(moved, moved, error, -0.5))
+    length = with_u.narrow(-1, rank, rank) * (lr * lr * _tolerance(point) / _MAX_MAGNIFICATION)
+    doubt = torch.maximum(error.abs_(), length)
     if carried is None:
-        return moved, None
-    along = inside if carried is direction else matmul(point.mT, carried)
-    solved = matmul(inverse, add_product(along, normal.mT, carried, -0.5))
-    return moved, add_product_(add_product(carried, point, along, -2), reach, solved, 1)
+        return moved, None, doubt
+    v, along = others[0] if others else u, with_x[..., -rank:]
+    solved = matmul(inverse, along.add(with_normal[..., -rank:], alpha=-0.5))
+    return moved, matmul(span, add_product_(add_product(v, x, along, -2), reach, solved, 1)), doubt
 
 
 def _safe(

@@ -1,0 +1,59 @@
+"""Measure speed against peers, in turn and in one run, and measure peak memory."""
+
+import argparse
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from .console import say, table
+from .datasets.download import DataFolder
+from .errors import UserError
+from .files import is_writable, write_atomically
+from .harness import flags, machine
+from .harness.results import FORMAT
+from .timing import completion, libraries, pca, sampler, step
+from .timing.measure import Bench
+
+_TABLES = {
+    "step": ("One step in float32, against geoopt (plain: torch.optim.SGD)", step.rows),
+    "libraries": ("Backward pass and step, against the other installed libraries", libraries.rows),
+    "pca": ("Six-stage PCA, against geoopt with a stock DataLoader (scaled up)", pca.rows),
+    "pca-memory": ("PCA at a batch of ten times N", pca.memory_rows),
+    "completion": ("One completion step, against NumPy's lstsq on each sample", completion.rows),
+    "completion-scale": ("Completion on synthetic ratings", completion.scale_rows),
+    "sampler": ("The sampler alone, in batches of 1000", sampler.rows),
+    "micro-batches": ("A network's peak memory (MB) at each batch size", sampler.micro_batch_rows),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = flags.parser(__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(_TABLES), help="default: all tables")
+    parser.add_argument("--quick", action="store_true", help="a check, whose figures mean nothing")
+    return flags.execute(parser, _run, argv)
+
+
+def _run(args: argparse.Namespace, device: torch.device) -> None:
+    folder = args.out or Path("results", "speed-quick" if args.quick else "speed")
+    if machine.world_size() > 1:
+        raise UserError("ranks would compete for the machine: run this without torchrun")
+    if not is_writable(folder):
+        raise UserError(f"cannot write to {folder}: give --out a writable folder")
+    bench = Bench(device, DataFolder(args.data_dir), args.quick)
+    for name in args.only or _TABLES:
+        title, measure = _TABLES[name]
+        rows = list(tqdm(measure(bench), desc=name, unit="row", leave=False))
+        say(f"\n{title}\n{table(rows)}")
+        about = {"format": FORMAT, "settings": vars(args), "versions": machine.versions()}
+        write_atomically(
+            folder / f"{name}.json", json.dumps({**about, "rows": rows}, indent=1, default=str)
+        )
+    say(f"\nThe tables are in {folder}")
+
+
+if __name__ == "__main__":
+    sys.exit(main())

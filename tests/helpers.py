@@ -1,0 +1,133 @@
+"""Shared by the tests: parameters on every manifold, and ways to run code as a user would."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import geoopt
+import torch
+
+from rsgd_torch import Grassmann
+
+ROOT = Path(__file__).parent.parent
+
+
+def _product():
+    return geoopt.ProductManifold(
+        (geoopt.Sphere(), 3), (geoopt.PoincareBall(), 2), (geoopt.EuclideanStiefel(), (4, 2))
+    )
+
+
+def _stereographic_product():
+    return geoopt.StereographicProductManifold(
+        (geoopt.PoincareBall(), 2), (geoopt.SphereProjection(), 3)
+    )
+
+
+# name: (factory, shape)
+MANIFOLDS = {
+    "canonical-thin": (geoopt.CanonicalStiefel, (50, 4)),
+    "canonical-small": (geoopt.CanonicalStiefel, (7, 3)),
+    "canonical-square": (geoopt.CanonicalStiefel, (5, 5)),
+    "canonical-stack": (geoopt.CanonicalStiefel, (2, 3, 48, 3)),
+    "qr": (geoopt.EuclideanStiefel, (9, 3)),
+    "qr-square": (geoopt.EuclideanStiefel, (4, 4)),
+    "qr-large": (geoopt.EuclideanStiefel, (200, 40)),
+    "qr-stack": (geoopt.EuclideanStiefel, (20, 8, 3)),
+    "stiefel-exact": (geoopt.EuclideanStiefelExact, (8, 3)),
+    "grassmann": (Grassmann, (9, 3)),
+    "grassmann-stack": (Grassmann, (2, 9, 3)),
+    "sphere": (geoopt.Sphere, (3, 6)),
+    "sphere-exact": (geoopt.SphereExact, (6,)),
+    "sphere-subspace": (lambda: geoopt.Sphere(intersection=torch.eye(6)[:, :3]), (6,)),
+    "euclidean": (geoopt.Euclidean, (3, 2)),
+    "poincare": (geoopt.PoincareBall, (3, 4)),
+    "poincare-exact": (lambda: geoopt.PoincareBallExact(c=0.5), (3, 4)),
+    "stereographic": (lambda: geoopt.Stereographic(k=0.3), (3, 4)),
+    "stereographic-exact": (lambda: geoopt.StereographicExact(k=-0.3), (3, 4)),
+    "sphere-projection": (geoopt.SphereProjection, (3, 4)),
+    "sphere-projection-exact": (geoopt.SphereProjectionExact, (3, 4)),
+    "lorentz": (geoopt.Lorentz, (3, 4)),
+    "spd": (geoopt.SymmetricPositiveDefinite, (2, 3, 3)),
+    "birkhoff": (geoopt.BirkhoffPolytope, (4, 4)),
+    "upper-half": (geoopt.UpperHalf, (2, 3, 3)),
+    "bounded-domain": (geoopt.BoundedDomain, (2, 3, 3)),
+    "scaled": (lambda: geoopt.Scaled(geoopt.Sphere(), 2.0), (5,)),
+    "product": (_product, (2, 13)),
+    "stereographic-product": (_stereographic_product, (2, 5)),
+}
+
+
+def point_on(manifold, shape, dtype=torch.float64):
+    if isinstance(manifold, geoopt.UpperHalf | geoopt.BoundedDomain):
+        return manifold.random(*shape).data.to(dtype.to_complex())
+    raw = 0.3 * torch.randn(shape, dtype=dtype)
+    if isinstance(manifold, geoopt.SymmetricPositiveDefinite):
+        return raw @ raw.mT + torch.eye(shape[-1])
+    return manifold.projx(raw.abs() + 0.1 if isinstance(manifold, geoopt.BirkhoffPolytope) else raw)
+
+
+def parameters(name, count=1, dtype=torch.float64):
+    factory, shape = MANIFOLDS[name]
+    return parameters_on(factory().to(dtype), shape, count, dtype)
+
+
+def parameters_on(manifold, shape, count=1, dtype=torch.float64):
+    points = (point_on(manifold, shape, dtype).contiguous() for _ in range(count))
+    return [geoopt.ManifoldParameter(point, manifold=manifold) for point in points]
+
+
+def twins(params, dtype=None):
+    def twin(param):
+        value = param.detach().clone().to(dtype or param.dtype)
+        if hasattr(param, "manifold"):
+            return geoopt.ManifoldParameter(value, manifold=param.manifold)
+        return torch.nn.Parameter(value)
+
+    return [twin(param) for param in params]
+
+
+def give_gradients(*sets, scale=1.0):
+    """The same random gradients to each set of parameters."""
+    for alike in zip(*sets, strict=True):
+        gradient = scale * torch.randn_like(alike[0].data)
+        for param in alike:
+            param.grad = gradient.clone().to(param.dtype)
+
+
+def assert_same(ours, theirs, tolerance=1e-10):
+    for one, other in zip(ours, theirs, strict=True):
+        torch.testing.assert_close(
+            one.data, other.data, atol=tolerance, rtol=tolerance, check_dtype=False
+        )
+
+
+def orthonormality_error(matrix):
+    matrix = matrix.detach().double()
+    return float((matrix.mT @ matrix - torch.eye(matrix.shape[-1])).abs().max())
+
+
+def environment(**more):
+    return {**os.environ, "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", **more}
+
+
+def python(*args, cwd=ROOT, **env):
+    """Run Python in a new process, and fail with its output."""
+    command = [sys.executable, *map(str, args)]
+    done = subprocess.run(
+        command, cwd=cwd, env=environment(**env), capture_output=True, text=True, timeout=240
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+def torchrun(*args, cwd=ROOT):
+    """The same, in two processes on loopback."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launch = ["--nproc-per-node", 2, "--master-addr", "127.0.0.1", "--master-port", port]
+    loopback = {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]}
+    return python("-m", "torch.distributed.run", *launch, *args, cwd=cwd, **loopback)
