@@ -128,34 +128,32 @@ class Completion:
         if not (informative := counts > self.rank).all():
             samples, weights = samples[informative], weights[informative]
         basis, weights = basis.contiguous(), weights.mul(2).to(basis).unsqueeze(1)
-        outer, total = outer_products(basis), basis.new_zeros(self.rank, self.dimension)
+        outer, fits = outer_products(basis), []
+        total = basis.new_zeros(self.rank, self.dimension)
         sweep = self.by_column if counts.sum() >= _SWEEP_FROM * len(self.known.values) else None
-        fits = []
         for part in self._parts(samples):
             block = self.entries.block(samples[part])
-            fit = self._solve(block, samples[part], basis, outer)
-            if sweep is not None:
-                fits.append(fit)
-                continue
-            residuals = block.residuals(basis, fit)
-            total += block.pull_back(residuals, fit * weights[part])
-            if squares is not None:
-                squares.append(residuals.square().sum(dtype=torch.float64))
-        if sweep is not None and fits:
-            fit, samples = torch.cat(fits), samples.to(self.device)
-            every_fit = basis.new_zeros(self.size, self.rank).index_copy_(0, samples, fit)
-            residuals = sweep.residuals(every_fit, basis)
-            weighted = every_fit.zero_().index_add_(0, samples, fit * weights)
-            total += sweep.weighted_sums(weighted, residuals).T
-            if squares is not None:
-                squares.append(residuals.square().sum(dtype=torch.float64))
-        return total.T
+            fits.append(self._solve(block, samples[part], basis, outer))
+            if sweep is None:
+                residuals = block.residuals(basis, fits[-1])
+                block.pull_back(residuals, fits[-1] * weights[part], total)
+                if squares is not None:
+                    squares.append(residuals.square().sum(dtype=torch.float64))
+        if sweep is None or not fits:
+            return total.T
+        fit, samples = torch.cat(fits), samples.to(self.device)
+        every_fit = basis.new_zeros(self.size, self.rank).index_copy_(0, samples, fit)
+        residuals = sweep.residuals(every_fit, basis)
+        if squares is not None:
+            squares.append(residuals.square().sum(dtype=torch.float64))
+        weighted = every_fit.zero_().index_add_(0, samples, fit * weights)
+        return total.T.copy_(sweep.weighted_sums(weighted, residuals))
 
     def _parts(self, samples: Tensor) -> Iterator[slice]:
         """Cut the samples into blocks of bounded memory."""
         if not len(samples):
             return
-        budget = _BLOCK_NUMBERS.get(self.device.type, _ACCELERATOR_BLOCK_NUMBERS) // self.rank
+        budget = _BLOCK_NUMBERS.get(self.device.type, _ACCELERATOR_BLOCK_NUMBERS) // self.rank + 1
         filled = self.sparse.counts.index_select(0, samples).add_(self.rank).cumsum(0)
         ends = [len(samples)]
         if (total := int(filled[-1])) > budget:
@@ -166,7 +164,6 @@ class Completion:
 
     def _solve(self, block: Block, samples: Tensor, basis: Tensor, outer: Tensor) -> Tensor:
         gram, target = block.normal_equations(basis, outer)
-        gram = gram.view(-1, self.rank, self.rank)
         lower, failed = torch.linalg.cholesky_ex(gram)
         fit = torch.cholesky_solve(target.unsqueeze(2), lower).squeeze(2)
         kept = lower.diagonal(0, 1, 2).square().div_(gram.diagonal(0, 1, 2)).amin(1)
@@ -177,7 +174,6 @@ class Completion:
 
     def _least_norm(self, basis: Tensor, samples: Tensor) -> Tensor:
         gram, target = self.sparse.block(samples).precise_normal_equations(basis)
-        gram = gram.view(-1, self.rank, self.rank)
         inverse: Tensor = torch.linalg.pinv(gram, rtol=_NULL_BELOW, hermitian=True)
         return (inverse @ target.unsqueeze(2)).squeeze(2)
 

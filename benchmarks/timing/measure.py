@@ -1,5 +1,6 @@
 """Time rivals in turn, and take the peak memory of a job."""
 
+import math
 import sys
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
@@ -16,6 +17,7 @@ from ..harness.machine import now
 Row = dict[str, Any]
 
 _TURN_SECONDS = 0.03
+_LONG_SECONDS = 0.5
 _LEAST_ROUNDS = 3
 
 
@@ -43,15 +45,15 @@ def race(
         call()
     if bench.quick:
         return {name: turn(call, 1) for name, call in rivals.items()}
-    repeats = {name: max(1, int(_TURN_SECONDS / turn(call, 1))) for name, call in rivals.items()}
+    once = {name: turn(call, 1) for name, call in rivals.items()}
     turns: dict[str, list[float]] = {name: [] for name in rivals}
     deadline, rounds = now(bench.device) + seconds, 0
     while rounds < _LEAST_ROUNDS or now(bench.device) < deadline:
         rounds += 1
         for name, call in rivals.items():
-            if repeats[name] > 1:
+            if once[name] < _LONG_SECONDS:
                 call()  # the last rival has emptied the caches, which a long call would not notice
-            turns[name].append(turn(call, repeats[name]))
+            turns[name].append(turn(call, math.ceil(_TURN_SECONDS / once[name])))
     return {name: median(times) for name, times in turns.items()}
 
 
@@ -72,7 +74,7 @@ def peak_megabytes() -> float:
     if status.exists():  # on Linux, getrusage would include the peak of the parent process
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     if sys.platform == "win32":
-        return float("nan")
+        return math.nan
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
