@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+from .errors import UserError
+
 _PARTIAL = ".partial"
 
 
@@ -19,8 +21,10 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         partial.unlink(missing_ok=True)
 
 
-def remove_partial_files(folder: Path) -> None:
-    """Clear what a kill in the middle of `write_atomically` left."""
+def prepare_output(folder: Path) -> None:
+    """Check the folder before any work, and clear what a kill in `write_atomically` left in it."""
+    if not is_writable(folder):
+        raise UserError(f"cannot write to {folder}: give --out a writable folder")
     for path in folder.glob(f".*.[0-9]*{_PARTIAL}"):
         path.unlink(missing_ok=True)
 

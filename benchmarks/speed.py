@@ -12,7 +12,7 @@ from tqdm import tqdm
 from .console import say, table
 from .datasets.download import DataFolder
 from .errors import UserError
-from .files import is_writable, write_atomically
+from .files import prepare_output, write_atomically
 from .harness import flags, machine
 from .harness.results import FORMAT
 from .timing import completion, libraries, pca, sampler, step
@@ -41,8 +41,7 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
     folder = args.out or Path("results", "speed-quick" if args.quick else "speed")
     if machine.world_size() > 1:
         raise UserError("ranks would compete for the machine: run this without torchrun")
-    if not is_writable(folder):
-        raise UserError(f"cannot write to {folder}: give --out a writable folder")
+    prepare_output(folder)
     bench = Bench(device, DataFolder(args.data_dir), args.quick)
     for name in args.only or _TABLES:
         title, measure = _TABLES[name]

@@ -1,6 +1,8 @@
 """Shared by the tests: parameters on every manifold, and ways to run code as a user would."""
 
+import io
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -8,10 +10,19 @@ from pathlib import Path
 
 import geoopt
 import torch
+from hypothesis import strategies as st
 
-from rsgd_torch import Grassmann
+from rsgd_torch import ExponentialGrowth, Grassmann, PolynomialGrowth
 
 ROOT = Path(__file__).parent.parent
+
+# None gives a batch below 3.
+SCHEDULES = st.one_of(
+    st.integers(3, 25),
+    st.builds(ExponentialGrowth, st.floats(3, 9), st.floats(1, 2), st.integers(3, 6)),
+    st.builds(PolynomialGrowth, st.floats(2, 3), st.floats(0, 1), st.just(2), st.integers(2, 6)),
+    st.just(lambda step: 3 + step * 7 % 11),
+)
 
 
 def _product():
@@ -109,8 +120,20 @@ def orthonormality_error(matrix):
     return float((matrix.mT @ matrix - torch.eye(matrix.shape[-1])).abs().max())
 
 
+def saved_and_loaded(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    file.seek(0)
+    return torch.load(file)
+
+
+def code_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
 def environment(**more):
-    return {**os.environ, "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", **more}
+    path = os.pathsep.join(map(str, [ROOT, ROOT / "tests"]))
+    return {**os.environ, "PYTHONPATH": path, "OMP_NUM_THREADS": "1", **more}
 
 
 def python(*args, cwd=ROOT, **env):

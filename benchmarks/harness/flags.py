@@ -31,7 +31,7 @@ def bounded(
         if not (least < value if strict else least <= value) or not value < most:
             noun = "a whole number" if kind is int else "a number"
             span = f"{'above' if strict else 'of at least'} {least:g}"
-            below = f" and below {most:,}" if most < math.inf else ""
+            below = f" and below {most:.10g}" if most < math.inf else ""
             raise argparse.ArgumentTypeError(f"needs {noun} {span}{below}, got {text!r}")
         return value
 
@@ -39,7 +39,7 @@ def bounded(
 
 
 COUNT = bounded(int, 1)
-POSITIVE = bounded(float, 0, strict=True)
+POSITIVE = bounded(float, 0, 1e38, strict=True)  # torch refuses a factor past float32's range
 NOT_NEGATIVE = bounded(float, 0)
 
 

@@ -8,7 +8,7 @@ from ..datasets.types import Matrix, Ratings
 from ..errors import UserError
 from ..problems.completion import Completion
 from ..problems.pca import PCA
-from ..problems.sphere import SphereProblem
+from ..problems.sphere import SIZES, SphereProblem
 
 _MAX_SPHERE_NUMBERS = 10**9
 
@@ -22,24 +22,28 @@ class Preset(NamedTuple):
     rate_scale: float = 1.0
 
 
-_PCA_BATCHES = {"constant": 1024, "exponential": 243, "polynomial": 30}
-_COMPLETION_BATCHES = {"constant": 256, "exponential": 81, "polynomial": 14}
-_RATES = {"mnist": 0.01, "coil100": 0.005, "ml-1m": 0.0025, "jester": 0.00125}
+_PCA = Preset(0.01, {"constant": 1024, "exponential": 243, "polynomial": 30})
+_COMPLETION = Preset(0.0025, {"constant": 256, "exponential": 81, "polynomial": 14}, rate_scale=0.25)
+PUBLISHED = {
+    "mnist": _PCA,
+    "coil100": _PCA._replace(lr=0.005, decay="constant"),
+    "ml-1m": _COMPLETION,
+    "jester": _COMPLETION._replace(lr=0.00125),
+    **dict.fromkeys(SIZES, _PCA),
+}
 
 
 def pca(data: Matrix, rank: int | None, device: torch.device) -> tuple[PCA, Preset]:
-    coil = data.name == "coil100"  # the paper's text says rank 10, but its results are for 100
-    problem = PCA(data, rank or (100 if coil else 10), device)
-    lr = _RATES.get(data.name) or problem.safe_rate()
-    return problem, Preset(lr, _PCA_BATCHES, "constant" if coil else "cosine")
+    # The paper's text gives COIL-100 rank 10, but its results are for 100.
+    problem = PCA(data, rank or (100 if data.name == "coil100" else 10), device)
+    return problem, PUBLISHED.get(data.name) or _PCA._replace(lr=problem.safe_rate())
 
 
 def completion(
     data: Ratings, rank: int, dtype: torch.dtype, device: torch.device, holdout: float = 0
 ) -> tuple[Completion, Preset]:
     problem = Completion(data, rank, dtype, device, holdout)
-    lr = _RATES.get(data.name) or problem.safe_rate()
-    return problem, Preset(lr, _COMPLETION_BATCHES, rate_scale=0.25)
+    return problem, PUBLISHED.get(data.name) or _COMPLETION._replace(lr=problem.safe_rate())
 
 
 def sphere(size: str, dtype: torch.dtype, device: torch.device) -> tuple[SphereProblem, Preset]:
@@ -48,4 +52,4 @@ def sphere(size: str, dtype: torch.dtype, device: torch.device) -> tuple[SphereP
         raise UserError(f"--dataset {size} is not a size: write N x n as in 7200x1024, with n > 1")
     if int(count) * int(dimension) > _MAX_SPHERE_NUMBERS:
         raise UserError(f"--dataset {size} passes the limit of {_MAX_SPHERE_NUMBERS:,} numbers")
-    return SphereProblem((int(count), int(dimension)), dtype, device), Preset(0.01, _PCA_BATCHES)
+    return SphereProblem((int(count), int(dimension)), dtype, device), _PCA

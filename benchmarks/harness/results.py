@@ -11,7 +11,7 @@ from typing import Any
 
 from ..console import is_first_rank, say
 from ..errors import UserError
-from ..files import is_writable, remove_partial_files, write_atomically
+from ..files import prepare_output, write_atomically
 from ..problems.base import Problem
 from . import machine
 from .loop import Record, train
@@ -25,10 +25,8 @@ class Results:
         self.folder, self.command, self.fresh = folder, command, fresh
         self.records: list[Record] = []
         if is_first_rank():
-            if not is_writable(folder):
-                raise UserError(f"cannot write to {folder}: give --out a writable folder")
-            remove_partial_files(folder)
-            remove_partial_files(folder / "runs")
+            prepare_output(folder)
+            prepare_output(folder / "runs")
 
     def obtain(self, problem: Problem, runs: Iterable[tuple[str, Settings]]) -> list[Record]:
         """Train the named runs that are not stored yet. All are checked before the first starts."""

@@ -1,14 +1,13 @@
 """What any torch.optim optimizer is expected to do."""
 
 import copy
-import io
 import pickle
 
 import geoopt
 import numpy as np
 import pytest
 import torch
-from helpers import assert_same, give_gradients, orthonormality_error, parameters, twins
+from helpers import assert_same, give_gradients, orthonormality_error, parameters, saved_and_loaded, twins
 
 from rsgd_torch import RSGD
 
@@ -20,13 +19,6 @@ def mixed():
         *parameters("poincare"),
         torch.nn.Parameter(torch.randn(3, dtype=torch.float64)),
     ]
-
-
-def saved_and_loaded(state):
-    file = io.BytesIO()
-    torch.save(state, file)
-    file.seek(0)
-    return torch.load(file)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,53 @@
+"""Every code block and notebook runs, and every link and flag that the manual names exists."""
+
+import importlib
+import re
+import shlex
+
+import nbformat
+import pytest
+from helpers import ROOT, code_blocks, environment, orthonormality_error, python
+from nbclient import NotebookClient
+
+import rsgd_torch
+from benchmarks.harness import flags
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page)], ids=lambda p: p.name)
+def test_a_pages_python_runs(page, tmp_path):
+    done = python("-c", "\n".join(code_blocks(page)), cwd=tmp_path)
+    assert "RSGD" not in done.stderr  # none of our own warnings
+
+
+def test_the_readmes_loop_finds_the_principal_subspace():
+    exec(code_blocks(ROOT / "README.md")[0], names := {})
+    basis, data = names["basis"].detach(), names["data"]
+    best = data.svd().S[: basis.shape[1]].square().sum()
+    assert (data @ basis).square().sum() > 0.999 * best
+    assert orthonormality_error(basis) < 1e-5
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_commands_parse_and_its_links_lead_somewhere(page, monkeypatch):
+    text = page.read_text()
+    monkeypatch.setattr(flags, "execute", lambda parser, _, argv: parser.parse_args(argv))
+    for module, arguments in re.findall(r"-m (?:rsgd_torch\.)?(benchmarks\.\w+)([^`#|\n]*)", text):
+        assert importlib.import_module(module).main(shlex.split(arguments))
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_public_names_are_the_documented_ones():
+    text = (ROOT / "docs/interface.md").read_text() + (ROOT / "docs/schedules.md").read_text()
+    assert [name for name in rsgd_torch.__all__ + rsgd_torch.theory.__all__ if name not in text] == []
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_a_notebook_runs_and_plots(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    client = NotebookClient(notebook, timeout=120, resources={"metadata": {"path": tmp_path}})
+    client.execute(env=environment())
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
