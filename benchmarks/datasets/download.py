@@ -68,9 +68,10 @@ class DataFolder:
 @contextmanager
 def reading(path: Path | zipfile.Path, *faults: type[Exception]) -> Iterator[None]:
     """Blame `path` for what goes wrong in parsing it."""
+    faults += (OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error)
     try:
         yield
-    except (OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error, *faults) as error:
+    except faults as error:
         raise UserError(
             f"{path} is damaged ({error}): delete it, and it is made or downloaded again"
         ) from error

@@ -135,9 +135,9 @@ class Table:
         if self.header is not None:
             named = _extent(Row(0, self.header))
             labels = [row.cells[0] for row in self.rows]
-            if named == self.width - 1 and len(set(labels)) == len(labels):
-                if _counts(labels) or all(map(numbers.is_text, labels)):
-                    self.header, named = ["", *self.header], self.width  # as R writes row names
+            one_short = named == self.width - 1 and len(set(labels)) == len(labels)
+            if one_short and (_counts(labels) or all(map(numbers.is_text, labels))):
+                self.header, named = ["", *self.header], self.width  # as R writes row names
             if named < self.width or named > max(len(row.cells) for row in self.rows):
                 self._ragged(self.rows[0], f"the header has {named}")
             self.width = named

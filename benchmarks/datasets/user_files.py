@@ -103,7 +103,8 @@ def _read_npy(path: Path, largest: float) -> np.ndarray:
         )
     if stored.size > MAX_NUMBERS:
         raise UserError(
-            f"{path} holds {stored.size:,} numbers, and the limit is {MAX_NUMBERS:,}: keep fewer rows"
+            f"{path} holds {stored.size:,} numbers, and the limit is {MAX_NUMBERS:,}: "
+            "keep fewer rows"
         )
     values = np.array(stored, dtype=np.float64, order="C")
     for row, column in np.argwhere(~((values >= -largest) & (values <= largest)))[:1]:

@@ -50,8 +50,9 @@ def run(args: argparse.Namespace, problem: Problem, preset: Preset) -> None:
     if len(records) == 3 and all(record["status"] == "finished" for record in records):
         _, large, increasing = records
         say(
-            f"\nThe increasing batch ends at a gradient norm of {increasing['final_grad_norm']:.3g}, "
-            f"against the large batch's {large['final_grad_norm']:.3g}, for "
+            "\nThe increasing batch ends at a gradient norm of "
+            f"{increasing['final_grad_norm']:.3g}, against the large batch's "
+            f"{large['final_grad_norm']:.3g}, for "
             f"{increasing['sfo'] / large['sfo']:.0%} of its gradient evaluations."
         )
     curves = [plots.Curve(record["name"], [record]) for record in records]

@@ -39,7 +39,7 @@ def draw(title: str, rows: Sequence[Sequence[Panel]]) -> bytes:
     """A grid of panels that share one legend."""
     columns = max(map(len, rows))
     figure = Figure((3.9 * columns + 2.6, 3.1 * len(rows) + 0.5), dpi=90, layout="constrained")
-    legend = {}
+    legend: dict[str, Any] = {}
     for row, panels in enumerate(rows):
         for column, panel in enumerate(panels):
             axes = figure.add_subplot(len(rows), columns, row * columns + column + 1)
@@ -47,7 +47,7 @@ def draw(title: str, rows: Sequence[Sequence[Panel]]) -> bytes:
             handles, labels = axes.get_legend_handles_labels()
             legend.update(zip(labels, handles, strict=True))
     figure.suptitle(title, parse_math=False)
-    figure.legend(legend.values(), legend.keys(), loc="outside right center", fontsize="small")
+    figure.legend(legend.values(), legend.keys(), loc="outside right upper", fontsize="small")
     content = io.BytesIO()
     figure.savefig(content, format="png")
     return content.getvalue()

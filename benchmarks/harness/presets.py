@@ -23,7 +23,9 @@ class Preset(NamedTuple):
 
 
 _PCA = Preset(0.01, {"constant": 1024, "exponential": 243, "polynomial": 30})
-_COMPLETION = Preset(0.0025, {"constant": 256, "exponential": 81, "polynomial": 14}, rate_scale=0.25)
+_COMPLETION = Preset(
+    0.0025, {"constant": 256, "exponential": 81, "polynomial": 14}, rate_scale=0.25
+)
 PUBLISHED = {
     "mnist": _PCA,
     "coil100": _PCA._replace(lr=0.005, decay="constant"),

@@ -49,6 +49,7 @@ class Completion:
             )
         self.rank, self.device, self.evaluation_cost = rank, device, self.size
         data_checksum = checksum(ratings.samples, ratings.columns, ratings.values)
+        self.unseen: Ratings | None
         self.known, self.unseen = _split(ratings, holdout) if holdout else (ratings, None)
         self.sparse = SparseEntries(self.known, dtype, device)
         if self.sparse.counts.max() <= rank:

@@ -12,7 +12,7 @@ from ..harness.settings import Settings, smallest_batch
 
 _RATES = (0.5, 0.1, 0.05, 0.01, 0.005)
 _WARMUP_RATES = (0.5, 0.05, 0.005)
-_WARMUP_STAGE = 200  # K′
+_WARMUP_STAGE = 200  # K'
 _QUICK_DIVISOR = 100
 
 

@@ -55,8 +55,9 @@ def _our_step(problem: Completion, batch: int) -> Callable[[], None]:
     batches = iter(tensor_loader(torch.arange(problem.size), batch_sampler=sampler))
 
     def step() -> None:
+        (indices,) = next(batches)
         optimizer.zero_grad()
-        problem.accumulate(params, *next(batches), 1.0)
+        problem.accumulate(params, indices, 1.0)
         optimizer.step()
 
     return step

@@ -30,7 +30,7 @@ class Bench(NamedTuple):
 def race(
     rivals: Mapping[str, Callable[[], Any]], bench: Bench, seconds: float = 1.5
 ) -> dict[str, float]:
-    """The median seconds a call. Short turns give every rival the same spells of a noisy machine."""
+    """The median seconds a call. Short turns share out the spells of a noisy machine."""
 
     def turn(call: Callable[[], Any], repeats: int) -> float:
         started = now(bench.device)

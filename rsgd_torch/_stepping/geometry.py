@@ -126,7 +126,7 @@ def untracked(geometry: Geometry) -> AbstractContextManager[Any]:
 
 def _has_fixed_curvature(manifold: Any) -> bool:
     """Whether the curvature, if there is one, is a single number that is not being learned."""
-    for curvature in manifold._parameters.values():  # noqa: SIM110 (a generator is slower)
+    for curvature in manifold._parameters.values():
         if curvature.requires_grad or curvature.dim():
             return False
     return True

@@ -29,7 +29,9 @@ def run(command, folder, *flags):
 
 
 def test_the_comparison_shows_the_papers_point(tmp_path):
-    small, large, increasing = run(pca, tmp_path, "--dataset", "digits", "--steps", 1500, "--lr", 0.08)
+    small, large, increasing = run(
+        pca, tmp_path, "--dataset", "digits", "--steps", 1500, "--lr", 0.08
+    )
     assert increasing["final_grad_norm"] < small["final_grad_norm"] / 4
     assert increasing["final_grad_norm"] < 1.5 * large["final_grad_norm"]
     assert increasing["sfo"] == 300 * (9 + 27 + 81 + 243 + 729) < large["sfo"] / 3
@@ -41,7 +43,9 @@ def test_the_comparison_shows_the_papers_point(tmp_path):
 
 
 def test_flags_reach_the_schedules(tmp_path):
-    flags = "--dataset 50x4 --steps 6 --batch polynomial --batch-size 2 --slope 1 --power 3 --every 2"
+    flags = (
+        "--dataset 50x4 --steps 6 --batch polynomial --batch-size 2 --slope 1 --power 3 --every 2"
+    )
     flags += " --lr 0.4 --decay constant --warmup exponential --warmup-steps 3 --warmup-growth 2"
     (record,) = run(sphere, tmp_path, *flags.split())
     history = list(csv.DictReader((tmp_path / record["history"]).read_text().splitlines()))[1:]
@@ -50,7 +54,9 @@ def test_flags_reach_the_schedules(tmp_path):
 
 
 def test_completion_recovers_the_synthetic_answer(tmp_path):
-    flags = "--dataset synthetic --batch exponential --batch-size 40 --growth 1.5 --steps 900 --lr 0.06"
+    flags = (
+        "--dataset synthetic --batch exponential --batch-size 40 --growth 1.5 --steps 900 --lr 0.06"
+    )
     (record,) = run(lrmc, tmp_path, *flags.split(), "--holdout")
     assert record["subspace_distance"] < 1e-2
     assert record["holdout_rmse"] < 1e-2 < 0.9 < record["holdout_rmse_of_mean"]
@@ -82,7 +88,9 @@ def test_a_run_is_reused_only_for_the_same_settings_and_data(tmp_path, monkeypat
     assert len(trained) == 9
 
 
-@pytest.mark.parametrize("command, dataset", [(pca, "digits"), (lrmc, "synthetic"), (sphere, "90x5")])
+@pytest.mark.parametrize(
+    "command, dataset", [(pca, "digits"), (lrmc, "synthetic"), (sphere, "90x5")]
+)
 def test_diverged_runs_are_reported_and_the_others_go_on(command, dataset, tmp_path, capsys):
     runs = run(command, tmp_path, "--dataset", dataset, "--steps", 10, "--lr", 9e37)
     assert [record["status"] for record in runs] == ["diverged"] * 3
@@ -91,10 +99,21 @@ def test_diverged_runs_are_reported_and_the_others_go_on(command, dataset, tmp_p
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_command_keeps_its_finished_runs(stop, tmp_path, capsys):
-    flags = ["--dataset", "4000x500", "--steps", "250", "--batch-size", "30", "--out", str(tmp_path)]
+    flags = [
+        "--dataset",
+        "4000x500",
+        "--steps",
+        "250",
+        "--batch-size",
+        "30",
+        "--out",
+        str(tmp_path),
+    ]
     command = [sys.executable, "-m", "benchmarks.sphere", *flags]
     restore = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-    with subprocess.Popen(command, cwd=ROOT, env=environment(), stderr=subprocess.PIPE, **restore) as process:
+    with subprocess.Popen(
+        command, cwd=ROOT, env=environment(), stderr=subprocess.PIPE, **restore
+    ) as process:
         while not (tmp_path / "summary.json").exists() and process.poll() is None:
             time.sleep(0.01)
         process.send_signal(stop)
@@ -118,7 +137,9 @@ def test_torchrun_gives_one_processs_result_and_writes_it_once(tmp_path):
     flags = *DIGITS, "--dtype", "float64", "--micro-batch-size", 50
     printed = torchrun("-m", "benchmarks.pca", *flags, "--out", tmp_path / "two").stdout
     assert printed.count("Results and plots are in") == 1
-    for one, two in zip(run(pca, tmp_path / "one", *flags), summary(tmp_path / "two")["runs"], strict=True):
+    for one, two in zip(
+        run(pca, tmp_path / "one", *flags), summary(tmp_path / "two")["runs"], strict=True
+    ):
         assert (two["problem"]["ranks"], two["sfo"]) == (2, one["sfo"])
         assert two["final_loss"] == pytest.approx(one["final_loss"], rel=1e-10)
 
@@ -149,16 +170,22 @@ def test_the_clock_waits_for_a_gpu(monkeypatch):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("command, dataset", [(pca, "digits"), (lrmc, "synthetic"), (sphere, "90x5")])
+@pytest.mark.parametrize(
+    "command, dataset", [(pca, "digits"), (lrmc, "synthetic"), (sphere, "90x5")]
+)
 def test_a_gpu_gives_the_cpus_result(command, dataset, tmp_path):
     flags = "--dataset", dataset, "--steps", 10, "--dtype", "float64", "--device"
-    here, there = ([r["final_loss"] for r in run(command, tmp_path, *flags, d)] for d in ("cpu", "cuda"))
+    here, there = (
+        [r["final_loss"] for r in run(command, tmp_path, *flags, d)] for d in ("cpu", "cuda")
+    )
     assert there == pytest.approx(here)
 
 
 def test_speed_prints_every_table(tmp_path, capsys, monkeypatch):
     for module in ("pca", "completion", "sampler"):  # starting a process is slow
-        monkeypatch.setattr(f"benchmarks.timing.{module}.in_new_process", lambda job, *args: job(*args))
+        monkeypatch.setattr(
+            f"benchmarks.timing.{module}.in_new_process", lambda job, *args: job(*args)
+        )
     assert speed.main(["--quick", "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
     for name, (title, _) in speed._TABLES.items():

@@ -69,15 +69,26 @@ def server(monkeypatch):
 
 @pytest.fixture
 def movielens(server, monkeypatch):
-    real, archive = ratings.MOVIELENS["ml-1m"], zipped({"ml-1m/README": "", "ml-1m/ratings.dat": RATINGS})
-    monkeypatch.setitem(ratings.MOVIELENS, "ml-1m", real._replace(source=server.offer(real.source, archive), ratings=2))
+    real, archive = (
+        ratings.MOVIELENS["ml-1m"],
+        zipped({"ml-1m/README": "", "ml-1m/ratings.dat": RATINGS}),
+    )
+    monkeypatch.setitem(
+        ratings.MOVIELENS,
+        "ml-1m",
+        real._replace(source=server.offer(real.source, archive), ratings=2),
+    )
     return archive
 
 
 def assert_is_the_small_movielens(folder):
     data = ratings.load("ml-1m", DataFolder(folder), 1)
     assert (data.name, data.shape) == ("ml-1m", (3, 2))
-    assert (data.samples.tolist(), data.columns.tolist(), data.values.tolist()) == ([0, 2], [1, 0], [0.8, 1])
+    assert (data.samples.tolist(), data.columns.tolist(), data.values.tolist()) == (
+        [0, 2],
+        [1, 0],
+        [0.8, 1],
+    )
 
 
 def test_a_download_shows_its_terms_and_happens_once(server, movielens, tmp_path, capsys):
@@ -92,7 +103,10 @@ def test_a_download_shows_its_terms_and_happens_once(server, movielens, tmp_path
 @pytest.mark.parametrize("fault", ["wrong", "cut", "stall"])
 def test_a_broken_download_leaves_nothing_behind(server, movielens, tmp_path, fault, monkeypatch):
     server.fault = fault
-    with monkeypatch.context() as patch, pytest.raises(UserError, match=f"put ml-1m.zip in {tmp_path}"):
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(UserError, match=f"put ml-1m.zip in {tmp_path}"),
+    ):
         patch.setattr(download, "TIMEOUT_SECONDS", 0.3)
         ratings.load("ml-1m", DataFolder(tmp_path), 1)
     assert [path for path in tmp_path.rglob("*") if path.is_file()] == []
@@ -100,7 +114,9 @@ def test_a_broken_download_leaves_nothing_behind(server, movielens, tmp_path, fa
     assert_is_the_small_movielens(tmp_path)
 
 
-@pytest.mark.parametrize("place", ["ml-1m.zip", "ml-1m/ml-1m.zip", "ml-1m/ratings.dat", "ml-1m/ml-1m/ratings.dat"])
+@pytest.mark.parametrize(
+    "place", ["ml-1m.zip", "ml-1m/ml-1m.zip", "ml-1m/ratings.dat", "ml-1m/ml-1m/ratings.dat"]
+)
 def test_a_copy_placed_by_hand_is_used(server, movielens, tmp_path, place):
     path = tmp_path / place
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -120,9 +136,13 @@ def test_a_read_only_folder_is_left_alone(movielens, tmp_path):
 
 def test_mnist_is_downloaded_and_unpacked(server, tmp_path, monkeypatch):
     for file, _ in MNIST.resources:
-        header = struct.pack(">4i", 2051, 2, 2, 2) if "images" in file else struct.pack(">2i", 2049, 2)
+        header = (
+            struct.pack(">4i", 2051, 2, 2, 2) if "images" in file else struct.pack(">2i", 2049, 2)
+        )
         server.files[file] = gzip.compress(header + bytes(range(8 if "images" in file else 2)))
-    monkeypatch.setattr(MNIST, "resources", [(f, hashlib.md5(c).hexdigest()) for f, c in server.files.items()])
+    monkeypatch.setattr(
+        MNIST, "resources", [(f, hashlib.md5(c).hexdigest()) for f, c in server.files.items()]
+    )
     data = images.load(None, DataFolder(tmp_path), torch.float32)
     assert data.name == "mnist"
     assert torch.equal(data.rows, torch.arange(8).view(2, 4) / 255)
@@ -153,7 +173,9 @@ def test_coil_is_ordered_by_number_and_cached(server, tmp_path, monkeypatch):
 
 def test_real_coil_images_give_the_caches_rows_and_a_part_is_not_cached(real_data, tmp_path):
     folder = real_data("coil100/sample") / "coil100"
-    shutil.copytree(folder / "sample/coil-100", tmp_path / "coil-100", copy_function=shutil.copyfile)
+    shutil.copytree(
+        folder / "sample/coil-100", tmp_path / "coil-100", copy_function=shutil.copyfile
+    )
     name, pixels = images.coil100(DataFolder(tmp_path))
     assert name == "coil100-partial"
     assert np.array_equal(pixels, np.load(folder / "gray32.npy")[np.r_[:144, 648:720]])

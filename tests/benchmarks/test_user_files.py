@@ -43,9 +43,13 @@ def file(tmp_path):
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]),
     separator=st.sampled_from([",", ", ", ";", "\t", "|", "::", " ", "   "]),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
-    habits=st.sets(st.sampled_from(["comma", "header", "index", "title", "empty", "quotes", "padded"])),
+    habits=st.sets(
+        st.sampled_from(["comma", "header", "index", "title", "empty", "quotes", "padded"])
+    ),
 )
-def test_any_mix_of_habits_gives_the_clean_result(tmp_path_factory, kind, encoding, separator, newline, habits):
+def test_any_mix_of_habits_gives_the_clean_result(
+    tmp_path_factory, kind, encoding, separator, newline, habits
+):
     rows = [list(map(str, row)) for row in (MATRIX if kind == "matrix" else RATINGS)]
     if "comma" in habits:
         rows = [[cell.replace(".", ",") for cell in row] for row in rows]
@@ -101,7 +105,13 @@ def test_other_forms_of_ratings(file, header, form):
 def test_the_shape_and_all_that_was_skipped_are_printed(file, capsys):
     matrix(file("My data\n,a,b\n0,1,2\n\n1,3,4\n"))
     printed = capsys.readouterr().out
-    for part in ("2 rows × 2 columns", "line 1, a title", "line 2, the header", "column 1", "1 empty"):
+    for part in (
+        "2 rows × 2 columns",
+        "line 1, a title",
+        "line 2, the header",
+        "column 1",
+        "1 empty",
+    ):
         assert part in printed
 
 
@@ -127,7 +137,11 @@ def test_the_shape_and_all_that_was_skipped_are_printed(file, capsys):
         (matrix, "a,b\n", "no data"),
         (matrix, "", "no data"),
         (matrix, pickle.dumps(np.eye(2)), "neither text nor .npy"),
-        (ratings, "1,5,3\n2,5,4\n1,5,2\n", "lines 1 and 3: a duplicate rating of item '5' by user '1'"),
+        (
+            ratings,
+            "1,5,3\n2,5,4\n1,5,2\n",
+            "lines 1 and 3: a duplicate rating of item '5' by user '1'",
+        ),
         (ratings, "a,x,\nb,x,4\na,y,2\n", "line 1, column 3: a missing value"),
         (ratings, "1,5,3\n,5,4\n", "line 2, column 1: a missing id"),
         (ratings, "1,5\n2,5\n", r"\(user, item, rating\) are needed"),

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import geoopt
 import pytest
-import toy
 import torch
 import torch.distributed as dist
+import toy
 from helpers import torchrun
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
@@ -45,8 +45,14 @@ def as_a_rank(folder, mode):
     for stop in run.steps():
         if stop == STOP and dist.get_rank() == 0:
             run.save(folder / f"two-{mode}")
-    later = toy.Run(mode, wrap=torch.nn.parallel.DistributedDataParallel).load(folder / f"one-{mode}")
-    seen = {"reductions": reductions.count(0), "unbroken": run.model.state_dict(), "resumed": later.finish()}
+    later = toy.Run(mode, wrap=torch.nn.parallel.DistributedDataParallel).load(
+        folder / f"one-{mode}"
+    )
+    seen = {
+        "reductions": reductions.count(0),
+        "unbroken": run.model.state_dict(),
+        "resumed": later.finish(),
+    }
     torch.save(seen, folder / f"rank{dist.get_rank()}-{mode}")
 
 
@@ -56,7 +62,9 @@ if __name__ == "__main__":
         as_a_rank(Path(sys.argv[1]), mode)
     with pytest.raises(ValueError, match="too few for num_replicas=2"):
         IncreasingBatchSampler(range(9), 1, 5)
-    sharded = torch.nn.Parameter(distribute_tensor(torch.eye(4, 2), init_device_mesh("cpu", (2,)), [Shard(0)]))
+    sharded = torch.nn.Parameter(
+        distribute_tensor(torch.eye(4, 2), init_device_mesh("cpu", (2,)), [Shard(0)])
+    )
     sharded.manifold = geoopt.Stiefel()
     with pytest.raises(TypeError, match="sharded DTensor"):
         RSGD([sharded])

@@ -15,7 +15,9 @@ from benchmarks.harness import flags
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if code_blocks(page)], ids=lambda p: p.name
+)
 def test_a_pages_python_runs(page, tmp_path):
     done = python("-c", "\n".join(code_blocks(page)), cwd=tmp_path)
     assert "RSGD" not in done.stderr  # none of our own warnings
@@ -41,7 +43,9 @@ def test_a_pages_commands_parse_and_its_links_lead_somewhere(page, monkeypatch):
 
 def test_the_public_names_are_the_documented_ones():
     text = (ROOT / "docs/interface.md").read_text() + (ROOT / "docs/schedules.md").read_text()
-    assert [name for name in rsgd_torch.__all__ + rsgd_torch.theory.__all__ if name not in text] == []
+    assert [
+        name for name in rsgd_torch.__all__ + rsgd_torch.theory.__all__ if name not in text
+    ] == []
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import lightning
 import pytest
-import toy
 import torch
+import toy
 from accelerate import Accelerator
 from helpers import python, torchrun
 from torch.utils.data import DataLoader
@@ -38,7 +38,9 @@ class Module(lightning.LightningModule):
 
 
 def with_lightning(folder, ranks, resume=None, **more):
-    every = lightning.pytorch.callbacks.ModelCheckpoint(folder, "{step}", every_n_train_steps=1, save_top_k=-1)
+    every = lightning.pytorch.callbacks.ModelCheckpoint(
+        folder, "{step}", every_n_train_steps=1, save_top_k=-1
+    )
     trainer = lightning.Trainer(
         accelerator="cpu",
         devices=ranks,

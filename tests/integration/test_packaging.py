@@ -21,8 +21,14 @@ def test_an_installed_copy_works(source, tmp_path):
         (target,) = (copy / "dist").glob("*.whl")
         packed = set(zipfile.ZipFile(target).namelist())
         assert {name.split("/")[0] for name in packed if ".dist-info" not in name} == {"rsgd_torch"}
-        modules = {path.relative_to(copy).as_posix() for top in ("rsgd_torch", "benchmarks") for path in (copy / top).rglob("*.*")}
-        assert {name if name.startswith("rsgd") else f"rsgd_torch/{name}" for name in modules} <= packed
+        modules = {
+            path.relative_to(copy).as_posix()
+            for top in ("rsgd_torch", "benchmarks")
+            for path in (copy / top).rglob("*.*")
+        }
+        assert {
+            name if name.startswith("rsgd") else f"rsgd_torch/{name}" for name in modules
+        } <= packed
     else:
         author = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
         for command in (["init"], ["add", "."], [*author, "commit", "-m", "all"]):

@@ -5,8 +5,8 @@ from itertools import product
 from pathlib import Path
 
 import pytest
-import toy
 import torch
+import toy
 from helpers import python
 from torch.utils.data import DataLoader
 from torchdata.stateful_dataloader import StatefulDataLoader
@@ -21,7 +21,9 @@ def name(*parts):
 
 @pytest.mark.parametrize("total_steps", [toy.STEPS, None])
 def test_micro_batches_give_the_large_batchs_gradient(total_steps):
-    torch.testing.assert_close(toy.Run(total_steps).finish(), toy.plain_run(total_steps), atol=1e-12, rtol=0)
+    torch.testing.assert_close(
+        toy.Run(total_steps).finish(), toy.plain_run(total_steps), atol=1e-12, rtol=0
+    )
 
 
 def test_a_new_process_ends_bit_for_bit_alike(tmp_path):

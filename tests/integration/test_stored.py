@@ -4,8 +4,8 @@ import json
 import shutil
 
 import pytest
-import toy
 import torch
+import toy
 from helpers import ROOT
 from torchdata.stateful_dataloader import StatefulDataLoader
 

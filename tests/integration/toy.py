@@ -57,7 +57,9 @@ class Run:
     def steps(self):
         """Yields after each step."""
         while self.scheduler.last_epoch < STEPS:
-            for step in self.sampler.steps(self.loader, no_sync=getattr(self.forward, "no_sync", None)):
+            for step in self.sampler.steps(
+                self.loader, no_sync=getattr(self.forward, "no_sync", None)
+            ):
                 self.optimizer.zero_grad()
                 for batch, weight in step:
                     (weight * self.forward(batch)).backward()

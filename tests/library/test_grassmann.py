@@ -48,7 +48,9 @@ def test_the_logarithm_undoes_the_exponential_on_a_stack(length):
 
 def test_the_retraction_is_of_second_order():
     x, u = draw(7, 3)
-    long, short = (MANIFOLD.dist(MANIFOLD.retr(x, h * u), MANIFOLD.expmap(x, h * u)) for h in (1e-2, 1e-3))
+    long, short = (
+        MANIFOLD.dist(MANIFOLD.retr(x, h * u), MANIFOLD.expmap(x, h * u)) for h in (1e-2, 1e-3)
+    )
     assert long / short == pytest.approx(1000, rel=0.01)
 
 
@@ -62,7 +64,9 @@ def test_the_gradient_of_the_squared_distance_is_the_logarithm():
 @pytest.mark.parametrize("method", [MANIFOLD.retr, MANIFOLD.expmap])
 def test_autograd_passes_through(method, scale):
     x, u = draw(5, 2)
-    assert torch.autograd.gradcheck(lambda v: method(x, MANIFOLD.proju(x, v)), (scale * u).requires_grad_())
+    assert torch.autograd.gradcheck(
+        lambda v: method(x, MANIFOLD.proju(x, v)), (scale * u).requires_grad_()
+    )
 
 
 def test_random_points_are_uniform():

@@ -36,7 +36,9 @@ def test_it_agrees_with_torch(options, peer):
     assert rates(WarmupDecayLR(adam(), 20, **options), 21) == pytest.approx(rates(peer(adam()), 21))
 
 
-@pytest.mark.parametrize("warmup", [ExponentialGrowth(0.01, 1.2, 2), PolynomialGrowth(0.1, 0.05, 2, 3)])
+@pytest.mark.parametrize(
+    "warmup", [ExponentialGrowth(0.01, 1.2, 2), PolynomialGrowth(0.1, 0.05, 2, 3)]
+)
 @pytest.mark.parametrize("decay", DECAYS)
 def test_the_papers_warm_ups(decay, warmup):
     peak = warmup(5)
@@ -58,7 +60,9 @@ def build(optimizer, **more):
 
 
 @pytest.mark.parametrize("stop", [0, 2, 5])
-@pytest.mark.parametrize("order", ["optimizer, build", "build, optimizer", "scheduler first", "alone"])
+@pytest.mark.parametrize(
+    "order", ["optimizer, build", "build, optimizer", "scheduler first", "alone"]
+)
 def test_it_resumes_in_any_order(order, stop):
     first = build(adam())
     rates(first, stop)

@@ -7,7 +7,14 @@ import geoopt
 import numpy as np
 import pytest
 import torch
-from helpers import assert_same, give_gradients, orthonormality_error, parameters, saved_and_loaded, twins
+from helpers import (
+    assert_same,
+    give_gradients,
+    orthonormality_error,
+    parameters,
+    saved_and_loaded,
+    twins,
+)
 
 from rsgd_torch import RSGD
 

@@ -20,9 +20,13 @@ def flat(batches):
     return list(chain.from_iterable(batches))
 
 
-@given(st.integers(1, 60), SCHEDULES, st.integers(1, 20), st.booleans(), st.none() | st.integers(1, 30))
+@given(
+    st.integers(1, 60), SCHEDULES, st.integers(1, 20), st.booleans(), st.none() | st.integers(1, 30)
+)
 def test_a_whole_run_has_the_scheduled_sizes(size, schedule, steps, replacement, cap):
-    sampler = IncreasingBatchSampler(range(size), schedule, steps, replacement=replacement, max_batch_size=cap)
+    sampler = IncreasingBatchSampler(
+        range(size), schedule, steps, replacement=replacement, max_batch_size=cap
+    )
     raw = [schedule(step) if callable(schedule) else schedule for step in range(steps)]
     limit = min(cap or math.inf, math.inf if replacement else size)
     expected = [min(math.floor(value + 0.5), limit) for value in raw]
@@ -38,7 +42,9 @@ def test_a_whole_run_has_the_scheduled_sizes(size, schedule, steps, replacement,
 
 @given(st.integers(1, 60), SCHEDULES, st.booleans())
 def test_epochs_hold_each_sample_once(size, schedule, drop_last):
-    sampler, jumper = (IncreasingBatchSampler(range(size), schedule, drop_last=drop_last) for _ in "ab")
+    sampler, jumper = (
+        IncreasingBatchSampler(range(size), schedule, drop_last=drop_last) for _ in "ab"
+    )
     step, epochs = 0, []
     for epoch in range(4):
         assert (sampler.epoch, sampler.steps_in(epoch)) == (epoch, step)
@@ -70,7 +76,9 @@ def test_ranks_micro_batches_and_resumes_give_the_plain_batches(
     size, schedule, total_steps, replacement, ranks, micro, start
 ):
     def make(**more):
-        return IncreasingBatchSampler(range(size), schedule, total_steps, replacement=replacement, **more)
+        return IncreasingBatchSampler(
+            range(size), schedule, total_steps, replacement=replacement, **more
+        )
 
     def steps(sampler):
         loader = DataLoader(range(size), batch_sampler=sampler, collate_fn=list)
@@ -84,7 +92,10 @@ def test_ranks_micro_batches_and_resumes_give_the_plain_batches(
 
     plain = make()
     expected = list(islice(chain.from_iterable(iter(lambda: plain, None)), 12))
-    shares = [steps(make(num_replicas=ranks, rank=rank, micro_batch_size=micro, start_step=start)) for rank in range(ranks)]
+    shares = [
+        steps(make(num_replicas=ranks, rank=rank, micro_batch_size=micro, start_step=start))
+        for rank in range(ranks)
+    ]
     for index in range(start, 12):
         indices, lists = zip(*map(next, shares), strict=True)
         assert set(indices) == {index}
@@ -109,7 +120,9 @@ def test_draws_are_uniform_and_seeded():
 
 
 def test_seeking_in_a_billion_samples_replays_nothing():
-    sampler = IncreasingBatchSampler(range(10**9), 1000, 10**12, replacement=True, start_step=10**12 - 1)
+    sampler = IncreasingBatchSampler(
+        range(10**9), 1000, 10**12, replacement=True, start_step=10**12 - 1
+    )
     (batch,) = sampler
     assert 0.99e9 < max(batch) < 10**9
 
@@ -119,7 +132,9 @@ def test_seeking_in_a_billion_samples_replays_nothing():
 @pytest.mark.parametrize("total_steps", [None, 9])
 def test_workers_change_nothing(total_steps, workers, persistent):
     plain, sampler = (IncreasingBatchSampler(range(20), DOUBLING, total_steps) for _ in "ab")
-    loader = DataLoader(range(20), batch_sampler=sampler, num_workers=workers, persistent_workers=persistent)
+    loader = DataLoader(
+        range(20), batch_sampler=sampler, num_workers=workers, persistent_workers=persistent
+    )
     for _ in range(3):
         assert len(loader) == len(plain)
         assert [batch.tolist() for batch in loader] == list(plain)
@@ -135,7 +150,9 @@ def test_a_step_that_is_not_read_is_skipped():
     sampler = IncreasingBatchSampler(range(20), 4, 3, micro_batch_size=2)
     steps = sampler.steps(DataLoader(range(20), batch_sampler=sampler))
     first, second = next(steps), next(steps)
-    assert [batch.tolist() for batch, _ in second] == list(IncreasingBatchSampler(range(20), 2, 4))[2:]
+    assert [batch.tolist() for batch, _ in second] == list(IncreasingBatchSampler(range(20), 2, 4))[
+        2:
+    ]
     with pytest.raises(RuntimeError, match="read already"):
         iter(first)
 
@@ -162,7 +179,9 @@ def test_a_step_that_is_not_read_is_skipped():
 )
 def test_a_bad_argument_is_named(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
-        IncreasingBatchSampler(**{"data_source": range(9), "schedule": 4, "total_steps": 5, **options})
+        IncreasingBatchSampler(
+            **{"data_source": range(9), "schedule": 4, "total_steps": 5, **options}
+        )
 
 
 @pytest.mark.parametrize("steps", [30, 10**6])
@@ -170,7 +189,10 @@ def test_a_runaway_schedule_is_refused_before_the_run(steps):
     schedule = ExponentialGrowth(1, 3, 1)
     with pytest.raises(ValueError, match="max_batch_size"):
         IncreasingBatchSampler(range(9), schedule, steps, replacement=True)
-    assert len(IncreasingBatchSampler(range(9), schedule, steps, replacement=True, max_batch_size=50)) == steps
+    assert (
+        len(IncreasingBatchSampler(range(9), schedule, steps, replacement=True, max_batch_size=50))
+        == steps
+    )
 
 
 def test_steps_refuses_another_samplers_loader():
@@ -187,7 +209,12 @@ def test_tensor_loader_gives_what_the_stock_loader_does():
 
 @pytest.mark.parametrize(
     "tensors, message",
-    [((), "at least one"), ((torch.ones(9), torch.ones(8)), "same number"), ((torch.ones(8),), "9 samples"), (([1],), "torch tensors")],
+    [
+        ((), "at least one"),
+        ((torch.ones(9), torch.ones(8)), "same number"),
+        ((torch.ones(8),), "9 samples"),
+        (([1],), "torch tensors"),
+    ],
 )
 def test_tensor_loader_refuses_tensors_that_do_not_fit(tensors, message):
     with pytest.raises((TypeError, ValueError), match=message):

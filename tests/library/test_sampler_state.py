@@ -23,7 +23,14 @@ def run(sampler, loader, grouped, total_steps):
             yield from loader
 
 
-@given(SCHEDULES, st.none() | st.just(9), st.none() | st.integers(1, 5), st.booleans(), st.booleans(), st.data())
+@given(
+    SCHEDULES,
+    st.none() | st.just(9),
+    st.none() | st.integers(1, 5),
+    st.booleans(),
+    st.booleans(),
+    st.data(),
+)
 def test_any_stop_resumes_exactly(schedule, total_steps, micro, grouped, stateful, data):
     def make():
         sampler = IncreasingBatchSampler(range(17), schedule, total_steps, micro_batch_size=micro)
@@ -51,7 +58,9 @@ def test_resuming_counts_what_was_consumed_not_what_was_prefetched(how, total_st
 
     def make(workers):
         micro = 3 if how.endswith("steps") else None
-        sampler = IncreasingBatchSampler(range(17), ExponentialGrowth(3, 2, 4), total_steps, micro_batch_size=micro)
+        sampler = IncreasingBatchSampler(
+            range(17), ExponentialGrowth(3, 2, 4), total_steps, micro_batch_size=micro
+        )
         kind = StatefulDataLoader if how.startswith("stateful") else DataLoader
         return sampler, kind(range(17), batch_sampler=sampler, num_workers=workers, collate_fn=list)
 
@@ -106,7 +115,9 @@ def test_functions_are_told_apart_by_their_sizes():
 def test_the_number_of_ranks_may_change():
     plain = IncreasingBatchSampler(range(20), 6, 9)
     state = IncreasingBatchSampler(range(20), 6, 9, num_replicas=2, rank=1).state_dict(4)
-    ranks = [IncreasingBatchSampler(range(20), 6, 9, num_replicas=3, rank=rank) for rank in range(3)]
+    ranks = [
+        IncreasingBatchSampler(range(20), 6, 9, num_replicas=3, rank=rank) for rank in range(3)
+    ]
     for sampler in ranks:
         sampler.load_state_dict(state)
     assert [a + b + c for a, b, c in zip(*ranks, strict=True)] == list(plain)[4:]

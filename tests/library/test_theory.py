@@ -21,18 +21,27 @@ CONSTANTS = {"initial_gap": 3.0, "smoothness": 2.0, "variance": 50.0}
 
 @given(SCHEDULES, st.integers(1, 20), st.none() | st.integers(1, 20))
 def test_sfo_complexity_counts_the_samplers_draws(schedule, steps, cap):
-    sampler = IncreasingBatchSampler(range(5), schedule, steps, replacement=True, max_batch_size=cap)
+    sampler = IncreasingBatchSampler(
+        range(5), schedule, steps, replacement=True, max_batch_size=cap
+    )
     assert theory.sfo_complexity(schedule, steps, max_batch_size=cap) == sum(map(len, sampler))
 
 
 def test_the_bound_is_the_lemmas():
     # 2·3/(2 − 2·0.5)/0.75 + 2·50/(2 − 2·0.5)·(0.25/1 + 0.0625/4)/0.75
-    assert theory.gradient_norm_bound([0.5, 0.25], [1, 4], **CONSTANTS) == pytest.approx(8 + 26.5625 / 0.75)
+    assert theory.gradient_norm_bound([0.5, 0.25], [1, 4], **CONSTANTS) == pytest.approx(
+        8 + 26.5625 / 0.75
+    )
 
 
 @pytest.mark.parametrize(
     "lrs, sizes, message",
-    [([0.1, 1.0], [1, 1], "2/L"), ([0.1], [1, 1], "give both"), ([0.0], [1], "above 0"), ([0.1], [0], "batch_sizes")],
+    [
+        ([0.1, 1.0], [1, 1], "2/L"),
+        ([0.1], [1, 1], "give both"),
+        ([0.0], [1], "above 0"),
+        ([0.1], [0], "batch_sizes"),
+    ],
 )
 def test_the_bound_refuses_what_it_does_not_cover(lrs, sizes, message):
     with pytest.raises(ValueError, match=message):
@@ -49,12 +58,19 @@ def test_no_batch_is_cheaper_than_the_critical_one():
     assert all(bound(other, int(0.98 * cost / other)) > 0.7**2 for other in range(10, 300, 7))
 
 
-@pytest.mark.parametrize("delta, holds", [(1.7 ** (1 / 3), True), (4 ** (1 / 8), True), (1.21, False)])
+@pytest.mark.parametrize(
+    "delta, holds", [(1.7 ** (1 / 3), True), (4 ** (1 / 8), True), (1.21, False)]
+)
 def test_the_warm_up_condition_on_the_papers_cases(delta, holds):
-    assert theory.warmup_condition(ExponentialGrowth(81, 3, 600), ExponentialGrowth(1, delta, 200)) is holds
+    assert (
+        theory.warmup_condition(ExponentialGrowth(81, 3, 600), ExponentialGrowth(1, delta, 200))
+        is holds
+    )
 
 
-@pytest.mark.parametrize("name", ["canonical-small", "qr", "grassmann", "sphere", "poincare", "lorentz", "spd"])
+@pytest.mark.parametrize(
+    "name", ["canonical-small", "qr", "grassmann", "sphere", "poincare", "lorentz", "spd"]
+)
 def test_the_gradient_norm_is_in_the_manifolds_metric(name):
     # By definition, the differential along the gradient is the gradient's squared norm.
     params = [*parameters(name), torch.nn.Parameter(torch.ones(2).double())]
@@ -87,12 +103,16 @@ def test_the_estimators_find_known_constants():
     w, values = inside.point.data, inside.values
     each = (-6 * values * w)[:, None] * (torch.eye(3) - w[:, None] * w)
     expected = (each - each.mean(0)).square().sum(1).mean().item()
-    assert theory.estimate_variance([inside.point], inside.loss, inside.data) == pytest.approx(expected)
+    assert theory.estimate_variance([inside.point], inside.loss, inside.data) == pytest.approx(
+        expected
+    )
 
 
 def test_the_estimators_use_the_manifolds_metric():
     # At the ball's origin the metric is 4 times the Euclidean one.
-    point = geoopt.ManifoldParameter(torch.zeros(2).double(), manifold=geoopt.PoincareBall().double())
+    point = geoopt.ManifoldParameter(
+        torch.zeros(2).double(), manifold=geoopt.PoincareBall().double()
+    )
     data = torch.tensor([[1.0, 0.0], [-1.0, 0.0]]).double()
     arguments = [point], lambda x: (x - point).square().sum(1).mean() / 2, data
     assert theory.estimate_variance(*arguments) == pytest.approx(1 / 4)
@@ -102,11 +122,21 @@ def test_the_estimators_use_the_manifolds_metric():
 @pytest.mark.parametrize("estimate", [theory.estimate_variance, theory.estimate_smoothness])
 def test_the_estimators_leave_the_model_as_it_was(estimate):
     nn = torch.nn
-    model = nn.Sequential(nn.Linear(3, 5, bias=False), nn.Flatten(), nn.Unflatten(1, (1, 5)), nn.BatchNorm1d(1), nn.Dropout())
+    model = nn.Sequential(
+        nn.Linear(3, 5, bias=False),
+        nn.Flatten(),
+        nn.Unflatten(1, (1, 5)),
+        nn.BatchNorm1d(1),
+        nn.Dropout(),
+    )
     model[0].weight = geoopt.ManifoldParameter(geoopt.Stiefel().random(5, 3))
     data = torch.randn(20, 3)
     model(data).sum().backward()
-    state, gradient, rng = copy.deepcopy(model.state_dict()), model[0].weight.grad.clone(), torch.get_rng_state()
+    state, gradient, rng = (
+        copy.deepcopy(model.state_dict()),
+        model[0].weight.grad.clone(),
+        torch.get_rng_state(),
+    )
     assert estimate(model, lambda x: (model(x) - 1).square().mean(), data) > 0
     torch.testing.assert_close(model.state_dict(), state, atol=0, rtol=0)
     assert torch.equal(model[0].weight.grad, gradient)
@@ -120,8 +150,12 @@ def test_runs_stay_under_the_bound_and_only_an_increasing_batch_keeps_falling():
 
     def expected_squared_norms(schedule):
         # Each row is a run of its own, with its own share of each batch.
-        points = geoopt.ManifoldParameter(torch.eye(6).double()[1].repeat(runs, 1), manifold=geoopt.Sphere())
-        sampler = IncreasingBatchSampler(data, lambda t: runs * schedule(t), steps, replacement=True)
+        points = geoopt.ManifoldParameter(
+            torch.eye(6).double()[1].repeat(runs, 1), manifold=geoopt.Sphere()
+        )
+        sampler = IncreasingBatchSampler(
+            data, lambda t: runs * schedule(t), steps, replacement=True
+        )
         optimizer, norms = RSGD([points], lr), []
         for (x,) in tensor_loader(data, batch_sampler=sampler):
             points.grad = -mean.repeat(runs, 1)
