@@ -51,5 +51,6 @@ def squared_norm(param: Tensor, tangent: Tensor) -> Tensor:
     manifold = manifold_of(param)
     if type(manifold) is geoopt.Euclidean:  # its own inner product does not conjugate
         return tangent.abs().square().sum()
-    square: Tensor = manifold.inner(promoted(param.detach()), tangent, tangent).real.sum()
-    return square.clamp(min=0)  # an indefinite form, such as Lorentz's, can round below zero
+    # Without keepdim, geoopt's stereographic models pair each point with every point's tangent.
+    squares: Tensor = manifold.inner(promoted(param.detach()), tangent, tangent, keepdim=True)
+    return squares.real.sum().clamp(min=0)  # Lorentz's indefinite form can round below zero

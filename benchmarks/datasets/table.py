@@ -13,6 +13,7 @@ from .delimited import SEPARATORS, Row, read_rows
 
 _INDEX_NAMES = frozenset({"", "#", "id", "index", "idx", "row", "no", "no.", "unnamed: 0"})
 _TOTALS = frozenset({"total", "totals", "sum", "mean", "average", "grand total"})
+_SHORT_COUNT = 5  # a first row of 1, 2, 3 up to here is taken for data
 
 
 class Hints(NamedTuple):
@@ -104,9 +105,15 @@ class Table:
             narrow = len(filled) == 1 < self.width - 1 or len(filled) < self.width - 1
             worded = 2 * sum(map(numbers.is_text, filled)) >= len(filled)
             above_header = _is_names(self.rows[1].cells) and numbers.is_text(filled[0])
-            if not ((narrow and worded and numbers.is_text(filled[0])) or above_header):
+            title = narrow and worded and numbers.is_text(filled[0])
+            if not (above_header or (title and not self._may_name_split_numbers(len(filled)))):
                 return
             self._skip(0, "a title")
+
+    def _may_name_split_numbers(self, names: int) -> bool:
+        """Whether the rows below may be so many numbers, cut in two at their decimal commas."""
+        possible = self.separator == "," and 1 < names < self.width <= 2 * names
+        return possible and _all_whole(self.rows[1:200])
 
     def _take_header(self) -> None:
         if self.hints.header == "yes" or (self.hints.header is None and self._starts_with_header()):
@@ -123,8 +130,8 @@ class Table:
         if len(cells) < 3 or not _counts(cells) or not rest:
             return False
         # Numbered columns, as pandas writes them, or a row of data that happens to count.
-        whole = all(cell.lstrip("-").isdecimal() for row in rest for cell in row.cells if cell)
-        if not whole and len(cells) > self.least_columns:
+        unlikely_data = len(cells) > (self.least_columns if cells[0] == "0" else _SHORT_COUNT)
+        if unlikely_data and not _all_whole(rest):
             return True
         if cells[0] == "0":
             self.fail(first, 0, "this row counts 0, 1, 2 like a header: give --header yes or no")
@@ -173,6 +180,11 @@ def _extent(row: Row) -> int:
     while extent and not row.cells[extent - 1]:
         extent -= 1
     return extent
+
+
+def _all_whole(rows: list[Row]) -> bool:
+    cells = (cell for row in rows for cell in row.cells if numbers.is_number(cell))
+    return all(cell.lstrip("-").isdecimal() for cell in cells)
 
 
 def _is_names(cells: list[str]) -> bool:

@@ -126,7 +126,4 @@ def untracked(geometry: Geometry) -> AbstractContextManager[Any]:
 
 def _has_fixed_curvature(manifold: Any) -> bool:
     """Whether the curvature, if there is one, is a single number that is not being learned."""
-    for curvature in manifold._parameters.values():
-        if curvature.requires_grad or curvature.dim():
-            return False
-    return True
+    return not [k for k in manifold._parameters.values() if k.requires_grad or k.dim()]

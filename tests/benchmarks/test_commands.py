@@ -17,6 +17,7 @@ from benchmarks.files import write_atomically
 from benchmarks.harness import machine, results
 
 DIGITS = "--dataset", "digits", "--steps", 30
+SMALL = [(pca, "digits"), (lrmc, "synthetic"), (sphere, "90x5")]
 
 
 def summary(folder):
@@ -88,27 +89,26 @@ def test_a_run_is_reused_only_for_the_same_settings_and_data(tmp_path, monkeypat
     assert len(trained) == 9
 
 
-@pytest.mark.parametrize(
-    "command, dataset", [(pca, "digits"), (lrmc, "synthetic"), (sphere, "90x5")]
-)
-def test_diverged_runs_are_reported_and_the_others_go_on(command, dataset, tmp_path, capsys):
-    runs = run(command, tmp_path, "--dataset", dataset, "--steps", 10, "--lr", 9e37)
+@pytest.mark.parametrize("command, dataset", SMALL)
+def test_a_run_that_meets_nan_is_reported_and_the_others_go_on(
+    command, dataset, tmp_path, monkeypatch
+):
+    once = iter([torch.nan])
+    monkeypatch.setattr(machine, "average_gradients", lambda ps: ps[0].grad.mul_(next(once, 1)))
+    runs = run(command, tmp_path, "--dataset", dataset, "--steps", 10)
+    assert [record["status"] for record in runs] == ["diverged", "finished", "finished"]
+    assert runs[0]["final_loss"] is None
+
+
+def test_a_rate_far_too_high_is_reported_as_diverged(tmp_path, capsys):
+    runs = run(pca, tmp_path, *DIGITS, "--lr", 9e37)
     assert [record["status"] for record in runs] == ["diverged"] * 3
     assert capsys.readouterr().out.count("(diverged)") == 3
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_command_keeps_its_finished_runs(stop, tmp_path, capsys):
-    flags = [
-        "--dataset",
-        "4000x500",
-        "--steps",
-        "250",
-        "--batch-size",
-        "30",
-        "--out",
-        str(tmp_path),
-    ]
+    flags = ["--dataset=4000x500", "--steps=250", "--batch-size=30", f"--out={tmp_path}"]
     command = [sys.executable, "-m", "benchmarks.sphere", *flags]
     restore = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
     with subprocess.Popen(
@@ -170,9 +170,7 @@ def test_the_clock_waits_for_a_gpu(monkeypatch):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize(
-    "command, dataset", [(pca, "digits"), (lrmc, "synthetic"), (sphere, "90x5")]
-)
+@pytest.mark.parametrize("command, dataset", SMALL)
 def test_a_gpu_gives_the_cpus_result(command, dataset, tmp_path):
     flags = "--dataset", dataset, "--steps", 10, "--dtype", "float64", "--device"
     here, there = (

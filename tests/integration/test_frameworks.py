@@ -27,7 +27,7 @@ class Module(lightning.LightningModule):
         return share * self.model(x)
 
     def val_dataloader(self):
-        return [toy.DATA]
+        return DataLoader(toy.DATA, batch_size=len(toy.DATA))
 
     def validation_step(self, x):
         self.validated.append(self.global_step)

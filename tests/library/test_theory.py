@@ -3,7 +3,7 @@ import copy
 import geoopt
 import pytest
 import torch
-from helpers import SCHEDULES, give_gradients, parameters
+from helpers import MANIFOLDS, SCHEDULES, give_gradients, parameters
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -68,16 +68,15 @@ def test_the_warm_up_condition_on_the_papers_cases(delta, holds):
     )
 
 
-@pytest.mark.parametrize(
-    "name", ["canonical-small", "qr", "grassmann", "sphere", "poincare", "lorentz", "spd"]
-)
+# On the two left out, geoopt's egrad2rgrad is not the gradient in geoopt's inner product.
+@pytest.mark.parametrize("name", sorted(MANIFOLDS.keys() - {"birkhoff", "bounded-domain"}))
 def test_the_gradient_norm_is_in_the_manifolds_metric(name):
     # By definition, the differential along the gradient is the gradient's squared norm.
     params = [*parameters(name), torch.nn.Parameter(torch.ones(2).double())]
     give_gradients(params)
     before = params[0].grad.clone()
     tangent = params[0].manifold.egrad2rgrad(params[0].data, before.clone())
-    expected = ((before * tangent).sum() + params[1].grad.square().sum()).sqrt()
+    expected = ((before.conj() * tangent).real.sum() + params[1].grad.square().sum()).sqrt()
     torch.testing.assert_close(riemannian_grad_norm([*params, torch.ones(1)]), expected)
     assert torch.equal(params[0].grad, before)
 
