@@ -21,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ESCAPED_AS_LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}
 _UNIT = "\x1f"  # stands in for "::", since the csv module splits on one character
 SEPARATORS = {
     "\t": "tabs",
@@ -75,9 +76,10 @@ def _decode(path: Path, notes: list[str]) -> str:
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
-        # Digits are the same in every code page, and ids need only stay distinct.
-        notes.append("not Unicode, so read as Latin-1")
-        text = content.decode("latin-1")
+        # Digits are the same in every code page, and ids need only stay distinct. Whatever is
+        # valid UTF-8 stays so, for files that were joined from two sources.
+        notes.append("bytes that are not UTF-8 are read as Latin-1")
+        text = content.decode("utf-8", "surrogateescape").translate(_ESCAPED_AS_LATIN_1)
     if re.search("[\x00-\x08]", text):
         raise UserError(
             f"{path} is neither text nor .npy: unpack an archive, and export a spreadsheet or a "

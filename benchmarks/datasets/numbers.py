@@ -33,7 +33,8 @@ def is_number(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    """A mark for a missing value, or a spreadsheet's error such as #DIV/0!"""
+    return cell.lower() in _MISSING or (cell.startswith("#") and cell.endswith(("!", "?")))
 
 
 def is_text(cell: str) -> bool:

@@ -105,6 +105,8 @@ class Table:
             narrow = len(filled) == 1 < self.width - 1 or len(filled) < self.width - 1
             worded = 2 * sum(map(numbers.is_text, filled)) >= len(filled)
             above_header = _is_names(self.rows[1].cells) and numbers.is_text(filled[0])
+            if len(filled) == self.width and self.least_columns > 1 and self.separator != " ":
+                return  # the header: a row of words below it is two ids and a bad rating
             title = narrow and worded and numbers.is_text(filled[0])
             if not (above_header or (title and not self._may_name_split_numbers(len(filled)))):
                 return
@@ -163,7 +165,7 @@ class Table:
         )
 
     def _skip_index(self) -> None:
-        while not any(self.column(self.columns[0])) and len(self.columns) > 1:
+        while not any(self.column(self.columns[0])) and len(self.columns) > self.least_columns:
             self.skip_column(self.columns[0], "empty")
         first = self.columns[0]
         if self.hints.index_column == "yes":

@@ -151,9 +151,27 @@ def _rating_columns(table: Table) -> list[int]:
 
 def _ids(table: Table, column: int) -> list[str]:
     ids = [unicodedata.normalize("NFC", cell) for cell in table.column(column)]
-    if "" in ids:
-        table.fail(table.rows[ids.index("")], column, "a missing id; fill it in or remove the row")
+    distinct = dict.fromkeys(ids)
+    # Among names, "NA" or "Null" may be somebody's.
+    named = any(map(numbers.is_text, distinct))
+    spellings: dict[str, str] = {}
+    for id_ in distinct:
+        if not id_ or (numbers.is_missing(id_) and not named):
+            problem = f"a missing id ({id_!r}); fill it in or remove the row"
+            table.fail(table.rows[ids.index(id_)], column, problem)
+        spellings.setdefault(_loosely(id_), id_)
+    if alike := [id_ for id_ in distinct if spellings[_loosely(id_)] != id_]:
+        table.notes.append(
+            f"column {column + 1} has {len(alike):,} id(s) spelled almost like another, and kept "
+            f"apart: {spellings[_loosely(alike[0])]!r} and {alike[0]!r}"
+        )
     return ids
+
+
+def _loosely(id_: str) -> str:
+    """An id without its case, spaces, punctuation, leading zeros or a float's ending."""
+    plain = unicodedata.normalize("NFKC", id_).casefold().removesuffix(".0")
+    return re.sub(r"\W", "", plain).lstrip("0")
 
 
 def _numbered(ids: list[str]) -> tuple[Tensor, int]:

@@ -104,6 +104,16 @@ def test_other_forms_of_ratings(file, header, form):
     assert ratings(file(text)) == CLEAN_RATINGS
 
 
+def test_an_id_is_one_id_in_two_encodings(file):
+    assert ratings(file("José,a,1\n".encode() + "José,b,2\n".encode("cp1252")))[0] == (2, 1)
+
+
+@pytest.mark.parametrize("one, other", [("Bob", "bob."), ("7", "7.0"), ("007", "7")])
+def test_ids_that_are_almost_alike_are_kept_apart_and_shown(file, one, other, capsys):
+    assert ratings(file(f"{one},1,4\n{other},1,5\n"))[0] == (1, 2)
+    assert f"{one!r} and {other!r}" in capsys.readouterr().out
+
+
 def test_the_shape_and_all_that_was_skipped_are_printed(file, capsys):
     matrix(file("My data\n,a,b\n0,1,2\n\n1,3,4\n"))
     printed = capsys.readouterr().out
@@ -146,6 +156,10 @@ def test_the_shape_and_all_that_was_skipped_are_printed(file, capsys):
         ),
         (ratings, "a,x,\nb,x,4\na,y,2\n", "line 1, column 3: a missing value"),
         (ratings, "1,5,3\n,5,4\n", "line 2, column 1: a missing id"),
+        (ratings, "1,5,3\n2,NaN,4\n", "line 2, column 2: a missing id"),
+        (ratings, "1,5,3\n#REF!,5,4\n", "line 2, column 1: a missing id"),
+        (ratings, "user,item,rating\na,x,n/a\nb,y,4\n", "line 2, column 3: a missing value"),
+        (ratings, "user,item,rating\n,x,3\n,y,4\n", "line 2, column 1: a missing id"),
         (ratings, "1,5\n2,5\n", r"\(user, item, rating\) are needed"),
     ],
 )
