@@ -81,12 +81,15 @@ def _runs(args: argparse.Namespace, size: int, preset: Preset) -> list[Settings]
             say(f"--{name.replace('_', '-')} has no effect without --{owner} {kinds[-1]}.")
             del given[name]
     steps = given.get("steps", Settings.steps)
+    if args.batch:
+        first, stages = preset.batch_sizes[args.batch], 3
+    else:  # the large constant batch takes most of the time, so a larger start gets a stage less
+        first = max(smallest_batch(size), 9)
+        stages = 5 if first <= 81 else 4
     chosen: dict[str, Any] = {
         "batch": "exponential",
-        "batch_size": preset.batch_sizes[args.batch]
-        if args.batch
-        else max(smallest_batch(size), 9),
-        "every": -(-steps // (3 if args.batch else 5)),
+        "batch_size": first,
+        "every": -(-steps // stages),
         "lr": preset.lr,
         "decay": preset.decay,
     }

@@ -66,7 +66,7 @@ def add_schedule_flags(to: argparse.ArgumentParser) -> None:
     add("--steps", type=COUNT, help="default: 3000")
     add("--batch", choices=BATCHES, help="one run; without it, small, large and increasing batches")
     add("--batch-size", type=COUNT, help="b0; a polynomial batch starts at b0**power")
-    add("--every", type=COUNT, help="K; default: a third of the steps, or a fifth without --batch")
+    add("--every", type=COUNT, help="K; default: 3 equal stages, or 4 to 5 without --batch")
     add("--growth", type=bounded(float, 1), help="gamma, of an exponential batch; default: 3")
     add("--slope", type=NOT_NEGATIVE, help="a, of a polynomial batch; default: 2")
     add("--power", type=POSITIVE, help="c, of a polynomial batch; default: 2")
