@@ -70,6 +70,7 @@ def _fill(axes: Axes, panel: Panel) -> None:
             )
     axes.set(xlabel=_AXES[panel.x], ylabel=_AXES[panel.y], title=panel.title)
     if positive:
-        axes.set_xscale("log" if first else "linear")
+        if first:
+            axes.set_xscale("log", subs=[3])  # more labels between the decades would overlap
         axes.set_yscale("log" if panel.y == "grad_norm" else "linear")
     axes.grid(alpha=0.3)
