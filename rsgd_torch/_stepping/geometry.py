@@ -1,5 +1,6 @@
 """Which code steps a manifold: a tuned kernel, or the manifold's own methods."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
 
@@ -8,7 +9,15 @@ from torch import Tensor
 
 from .._geoopt import geoopt
 from ..grassmann import Grassmann
-from ..kernels import grassmann, sphere, stereographic, stiefel_cayley, stiefel_geodesic, stiefel_qr
+from ..kernels import (
+    grassmann,
+    positive_definite,
+    sphere,
+    stereographic,
+    stiefel_cayley,
+    stiefel_geodesic,
+    stiefel_qr,
+)
 from ..kernels.linalg import polish
 
 
@@ -46,7 +55,7 @@ class OwnMethods:
 
 
 class Stereographic(OwnMethods):
-    """The kernel that needs its manifold, for the curvature and for transport."""
+    """A kernel that needs its manifold, for the curvature and for transport."""
 
     __slots__ = ("curvature",)
 
@@ -63,6 +72,24 @@ class Stereographic(OwnMethods):
         return moved, None if carried is None else self.manifold.transp(point, moved, carried)
 
 
+class PositiveDefinite:
+    """A kernel that leaves transport to its manifold."""
+
+    __slots__ = ("manifold",)
+
+    def __init__(self, manifold: Any) -> None:
+        self.manifold = manifold
+
+    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
+        return positive_definite.gradient(point, euclidean)
+
+    def retract(
+        self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        moved = positive_definite.advance(point, direction, lr)
+        return moved, None if carried is None else self.manifold.transp(point, moved, carried)
+
+
 # All of these go by exact type, so that a subclass's overrides always run.
 _KERNELS: dict[type, Geometry] = {
     geoopt.CanonicalStiefel: stiefel_cayley,
@@ -71,7 +98,12 @@ _KERNELS: dict[type, Geometry] = {
     geoopt.Sphere: sphere,
     Grassmann: grassmann,
 }
-_STEREOGRAPHIC = frozenset({geoopt.PoincareBall, geoopt.SphereProjection, geoopt.Stereographic})
+_BOUND_KERNELS: dict[type, Callable[[Any], Geometry]] = {
+    geoopt.PoincareBall: Stereographic,
+    geoopt.SphereProjection: Stereographic,
+    geoopt.Stereographic: Stereographic,
+    geoopt.SymmetricPositiveDefinite: PositiveDefinite,
+}
 # Their retractions keep the rounding error of earlier steps.
 _DRIFTING = frozenset({geoopt.CanonicalStiefel, geoopt.EuclideanStiefelExact})
 # Their methods treat the points of a stack independently. Birkhoff's, for one, do not.
@@ -111,7 +143,7 @@ def classify(manifold: Any, tuned: bool) -> tuple[Geometry | None, object]:
         if (kernel := _KERNELS.get(kind)) is not None:
             return kernel, kernel
         if kind in _STACKABLE and _has_fixed_curvature(manifold):
-            return (Stereographic if kind in _STEREOGRAPHIC else OwnMethods)(manifold), manifold
+            return _BOUND_KERNELS.get(kind, OwnMethods)(manifold), manifold
     return OwnMethods(manifold), None
 
 

@@ -8,7 +8,7 @@ Each manifold's module has two functions:
   `direction`, unless that is `carried`.
 
 `stiefel_cayley` also has ``descend``, the two in one, for a step without momentum.
-`stereographic` takes a curvature too, and leaves transport to the manifold.
+`stereographic` and `positive_definite` have ``advance`` instead, and leave transport to geoopt.
 
 The matrix kernels take one n×r matrix or a stack of them. A kernel reads at most one value back
 from the device, to learn whether its fast formula was accurate; where it was not, the matrices

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 # torch sends float32 products to MKL, which leaves AVX-512 unused on AMD processors. oneDNN,
-# which torch also ships, uses it: twice the speed, once a product repays the dearer call.
+# which torch also ships, uses it: up to twice the speed, once a product repays the dearer call.
 _ONEDNN = (
     getattr(torch.ops.mkldnn, "_linear_pointwise", None)
     if torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"

@@ -9,6 +9,9 @@ from .stiefel_qr import gradient
 
 __all__ = ["gradient", "retract"]
 
+# Up to this size, the call costs more than the arithmetic, so two exponentials share one.
+_TOGETHER_UP_TO = 32
+
 
 def retract(
     point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
@@ -20,6 +23,14 @@ def retract(
     turn, gram = matmul(both.mT, step).chunk(2, -2)
     upper = torch.cat([turn, -gram], -1)
     lower = torch.cat([identity(columns, turn).expand_as(turn), turn], -1)
-    flow = torch.linalg.matrix_exp(torch.cat([upper, lower], -2))[..., :columns]
-    moved = polish(combine(both, matmul(flow, torch.linalg.matrix_exp(-turn))))
+    flow, back = _exponentials(torch.cat([upper, lower], -2), -turn)
+    moved = polish(combine(both, matmul(flow[..., :columns], back)))
     return moved, None if carried is None else gradient(moved, carried.clone())
+
+
+def _exponentials(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    size = first.shape[-1]
+    if first.dim() == 3 or size > _TOGETHER_UP_TO:
+        return torch.linalg.matrix_exp(first), torch.linalg.matrix_exp(second)
+    both = torch.linalg.matrix_exp(torch.block_diag(first, second))
+    return both[:size, :size], both[size:, size:]

@@ -73,7 +73,9 @@ def test_momentum_is_torchs_and_is_transported(name, count, options):
                 defined_step(p, b, 0.01, **options) for p, b in zip(theirs, buffers, strict=True)
             ]
         assert_same(ours, theirs)
-        assert_same([optimizer.state[param]["momentum_buffer"] for param in ours], buffers)
+        carried = [optimizer.state[param]["momentum_buffer"] for param in ours]
+        # geoopt's own SPD transport differs by up to 2e-9 between a matrix and a stack of them.
+        assert_same(carried, buffers, 1e-8 if name == "spd-single" else 1e-10)
         assert_same([param.grad for param in ours], before, 0)
 
 
