@@ -6,6 +6,7 @@ towards N and adds nothing; its predictions come from the solution of least norm
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise
 
 import torch
@@ -17,12 +18,12 @@ from ..datasets.types import Ratings, checksum
 from ..errors import UserError
 from . import base
 from .batches import distinct
-from .known_entries import Block, DenseEntries, SparseBlock, SparseEntries, outer_products
+from .known_entries import DenseEntries, SparseBlock, SparseEntries, outer_products
 
 # The numbers that one block's temporaries hold: r for each entry and r² for each sample.
 _BLOCK_NUMBERS = {"cpu": 2**21}
 _ACCELERATOR_BLOCK_NUMBERS = 2**26
-# From this share of all ratings, one sweep over them by column beats scattering a batch's own.
+# From this share of all ratings, two sweeps over them beat gathering a batch's own.
 _SWEEP_FROM = 0.3
 # Normal equations square the condition number. Past this loss of precision in a Cholesky pivot,
 # a sample is solved again, by a pseudo-inverse in float64.
@@ -129,42 +130,63 @@ class Completion:
         if not (informative := counts > self.rank).all():
             samples, weights = samples[informative], weights[informative]
         basis, weights = basis.contiguous(), weights.mul(2).to(basis).unsqueeze(1)
-        outer, fits = outer_products(basis), []
-        total = basis.new_zeros(self.rank, self.dimension)
-        sweep = self.by_column if counts.sum() >= _SWEEP_FROM * len(self.known.values) else None
+        if self.by_column is not None and counts.sum() >= _SWEEP_FROM * len(self.known.values):
+            return self._sweep(self.by_column, basis, samples, weights, squares)
+        outer, total = outer_products(basis), basis.new_zeros(self.rank, self.dimension)
         for part in self._parts(samples):
             block = self.entries.block(samples[part])
-            fits.append(self._solve(block, samples[part], basis, outer))
-            if sweep is None:
-                residuals = block.residuals(basis, fits[-1])
-                block.pull_back(residuals, fits[-1] * weights[part], total)
-                if squares is not None:
-                    squares.append(residuals.square().sum(dtype=torch.float64))
-        if sweep is None or not fits:
-            return total.T
-        fit, samples = torch.cat(fits), samples.to(self.device)
-        every_fit = basis.new_zeros(self.size, self.rank).index_copy_(0, samples, fit)
-        residuals = sweep.residuals(every_fit, basis)
+            fit = self._solve(*block.normal_equations(basis, outer), samples[part], basis)
+            residuals = block.residuals(basis, fit)
+            block.pull_back(residuals, fit * weights[part], total)
+            if squares is not None:
+                squares.append(residuals.square().sum(dtype=torch.float64))
+        return total.T
+
+    def _sweep(
+        self,
+        by_column: SparseBlock,
+        basis: Tensor,
+        samples: Tensor,
+        weights: Tensor,
+        squares: list[Tensor] | None,
+    ) -> Tensor:
+        """`_gradient` by passes over all the ratings, in which a sample not drawn weighs 0."""
+        outer, fit = outer_products(basis), basis.new_zeros(self.size, self.rank)
+        drawn = torch.bincount(samples, minlength=self.size)
+        for first, block in self._by_sample:
+            rows = drawn[first : first + len(block.counts)].nonzero().squeeze(1)
+            places = rows.to(self.device)
+            gram, target = (s.index_select(0, places) for s in block.normal_equations(basis, outer))
+            fit[first:].index_copy_(0, places, self._solve(gram, target, rows + first, basis))
+        residuals = by_column.residuals(fit, basis)
         if squares is not None:
             squares.append(residuals.square().sum(dtype=torch.float64))
-        weighted = every_fit.zero_().index_add_(0, samples, fit * weights)
-        return total.T.copy_(sweep.weighted_sums(weighted, residuals))
+        fit *= basis.new_zeros(self.size, 1).index_add_(0, samples.to(self.device), weights)
+        gradient = basis.new_empty(self.rank, self.dimension).T  # laid out as the parameter is
+        return gradient.copy_(by_column.weighted_sums(fit, residuals))
+
+    @cached_property
+    def _by_sample(self) -> list[tuple[int, SparseBlock]]:
+        """All the samples, in blocks of bounded memory, each with the number of its first."""
+        parts = torch.arange(self.size).split(self._budget() // self.rank + 1)
+        return [(int(part[0]), self.sparse.block(part)) for part in parts]
+
+    def _budget(self) -> int:
+        return _BLOCK_NUMBERS.get(self.device.type, _ACCELERATOR_BLOCK_NUMBERS) // self.rank + 1
 
     def _parts(self, samples: Tensor) -> Iterator[slice]:
         """Cut the samples into blocks of bounded memory."""
         if not len(samples):
             return
-        budget = _BLOCK_NUMBERS.get(self.device.type, _ACCELERATOR_BLOCK_NUMBERS) // self.rank + 1
         filled = self.sparse.counts.index_select(0, samples).add_(self.rank).cumsum(0)
         ends = [len(samples)]
-        if (total := int(filled[-1])) > budget:
+        if (total := int(filled[-1])) > (budget := self._budget()):
             blocks = -(-total // budget)
             cuts = torch.searchsorted(filled, torch.arange(1, blocks) * (total // blocks)) + 1
             ends = sorted({*cuts.tolist(), len(samples)})
         yield from (slice(start, stop) for start, stop in pairwise([0, *ends]))
 
-    def _solve(self, block: Block, samples: Tensor, basis: Tensor, outer: Tensor) -> Tensor:
-        gram, target = block.normal_equations(basis, outer)
+    def _solve(self, gram: Tensor, target: Tensor, samples: Tensor, basis: Tensor) -> Tensor:
         lower, failed = torch.linalg.cholesky_ex(gram)
         fit = torch.cholesky_solve(target.unsqueeze(2), lower).squeeze(2)
         kept = lower.diagonal(0, 1, 2).square().div_(gram.diagonal(0, 1, 2)).amin(1)
