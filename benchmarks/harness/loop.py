@@ -74,9 +74,7 @@ def _interval(problem: Problem, steps: int, sfo: int) -> int:
 
 def _record(history: list[dict[str, Any]], conclusion: dict[str, float] | None) -> Record:
     first, last = history[0], history[-1]
-    worse = last["loss"] > _WORSE * first["loss"] and not math.isclose(
-        last["loss"], 0, abs_tol=1e-8
-    )
+    worse = last["loss"] > _WORSE * first["loss"]
     curves = [key for key in last if key not in ("step", "sfo", "seconds", "batch_size", "lr")]
     norms = [row["grad_norm"] for row in history if math.isfinite(row["grad_norm"])]
     figures = {

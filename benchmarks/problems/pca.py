@@ -10,6 +10,9 @@ from ..datasets.types import Matrix, checksum
 from . import base
 from .batches import Rows
 
+# A loss below this share of the data's mean square is rounding, and is reported as 0.
+_ROUNDING = 1e-10
+
 
 class PCA:
     def __init__(self, data: Matrix, rank: int, device: torch.device) -> None:
@@ -57,7 +60,8 @@ class PCA:
         inside = basis.T @ image
         # Expanded in full, so that rounding in UᵀU cannot put the loss below the optimum.
         loss = self._moment.trace() - 2 * inside.trace() + (inside * (basis.T @ basis)).sum()
-        return {"loss": float(loss), "grad_norm": 2 * float((image - basis @ inside).norm())}
+        loss *= loss > _ROUNDING * self._moment.trace()
+        return {"loss": abs(float(loss)), "grad_norm": 2 * float((image - basis @ inside).norm())}
 
     def conclude(self, params: list[Tensor]) -> dict[str, float]:
         optimum = float(self.eigenvalues[self.rank :].sum())

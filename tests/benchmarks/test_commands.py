@@ -100,6 +100,15 @@ def test_a_run_that_meets_nan_is_reported_and_the_others_go_on(
     assert runs[0]["final_loss"] is None
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_rounding_at_full_rank_is_not_divergence(dtype, tmp_path):
+    np.save(tmp_path / "a.npy", 1e5 * torch.randn(50, 6).numpy())
+    runs = run(
+        pca, tmp_path, "--data", tmp_path / "a.npy", "--rank=6", "--steps=9", "--dtype", dtype
+    )
+    assert [(record["status"], record["final_loss"]) for record in runs] == [("finished", 0)] * 3
+
+
 def test_a_rate_far_too_high_is_reported_as_diverged(tmp_path, capsys):
     runs = run(pca, tmp_path, *DIGITS, "--lr", 9e37)
     assert [record["status"] for record in runs] == ["diverged"] * 3
