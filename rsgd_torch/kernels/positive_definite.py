@@ -12,7 +12,7 @@ def gradient(point: Tensor, euclidean: Tensor) -> Tensor:
 
 def advance(point: Tensor, direction: Tensor, lr: float) -> Tensor:
     """The symmetric part of X + U + UX⁻¹U/2, for the step U."""
-    solved = torch.linalg.solve_ex(point, direction)[0]
+    solved = torch.linalg.solve(point, direction)  # raises at a singular point, as geoopt does
     moved = add_product_(torch.add(point, direction, alpha=-lr), direction, solved, lr * lr / 2)
     return _symmetric(moved)
 

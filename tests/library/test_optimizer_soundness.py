@@ -47,6 +47,14 @@ def test_huge_and_rank_deficient_steps_stay_on_the_manifold(kind, shape, momentu
             assert orthonormality_error(param) < 1e-5, (size, rank)
 
 
+def test_a_singular_spd_point_raises_and_stays_as_it_was():
+    point = geoopt.ManifoldParameter(torch.zeros(2, 2), manifold=geoopt.SymmetricPositiveDefinite())
+    point.grad = torch.eye(2)
+    with pytest.raises(RuntimeError, match="singular"):
+        RSGD([point]).step()
+    assert not point.any()
+
+
 def test_a_huge_step_stays_on_the_sphere():
     params = parameters("sphere", 2, torch.float32)
     give_gradients(params, scale=1e30)
