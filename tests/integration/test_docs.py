@@ -18,9 +18,15 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if code_blocks(page)], ids=lambda p: p.name
 )
-def test_a_pages_python_runs(page, tmp_path):
-    done = python("-c", "\n".join(code_blocks(page)), cwd=tmp_path)
-    assert "RSGD" not in done.stderr  # none of our own warnings
+def test_a_pages_python_runs(page, tmp_path, monkeypatch, recwarn):
+    code = "\n".join(code_blocks(page))
+    if "lightning" in code:  # the frameworks change a process's global state
+        warned = python("-c", code, cwd=tmp_path).stderr
+    else:
+        monkeypatch.chdir(tmp_path)
+        exec(code, {})
+        warned = " ".join(str(warning.message) for warning in recwarn)
+    assert "manifold" not in warned  # none of our own warnings
 
 
 def test_the_readmes_loop_finds_the_principal_subspace():

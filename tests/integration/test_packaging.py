@@ -39,7 +39,7 @@ def test_an_installed_copy_works(source, tmp_path):
 
     elsewhere.mkdir()
     where = f"import rsgd_torch; assert rsgd_torch.__file__.startswith({str(site)!r})\n"
-    python("-c", where + code_blocks(ROOT / "README.md")[0], cwd=elsewhere, PYTHONPATH=str(site))
-    command = "-m", "rsgd_torch.benchmarks.pca", "--dataset", "digits", "--steps", 20
-    python(*command, cwd=elsewhere, PYTHONPATH=str(site))
+    command = "import runpy; runpy.run_module('rsgd_torch.benchmarks.pca', run_name='__main__')"
+    script = where + code_blocks(ROOT / "README.md")[0] + command
+    python("-c", script, "--dataset=digits", "--steps=20", cwd=elsewhere, PYTHONPATH=str(site))
     assert len(json.loads((elsewhere / "results/pca-digits/summary.json").read_text())["runs"]) == 3

@@ -15,6 +15,11 @@ LOADERS = {"start_step": DataLoader, "state_dict": DataLoader, "stateful": State
 CASES = list(product([toy.STEPS, None], LOADERS, [0, 2]))
 
 
+def stops(workers):
+    """Starting workers is slow, so with them: the ends, and around a change of size and epoch."""
+    return [1, 5, 6, 7, toy.STEPS] if workers else range(1, toy.STEPS + 1)
+
+
 def name(*parts):
     return "-".join(map(str, parts))
 
@@ -30,7 +35,7 @@ def test_a_new_process_ends_bit_for_bit_alike(tmp_path):
     unbroken = {}
     for total_steps, how, workers in CASES:
         run = toy.Run(total_steps, LOADERS[how], workers)
-        for stop in run.steps():
+        for stop in filter(stops(workers).__contains__, run.steps()):
             run.save(tmp_path / name(total_steps, how, workers, stop))
             unbroken[name(total_steps, how, workers, stop)] = run.model.state_dict()  # live views
     python(__file__, tmp_path)
@@ -39,8 +44,9 @@ def test_a_new_process_ends_bit_for_bit_alike(tmp_path):
 
 if __name__ == "__main__":
     folder, ends = Path(sys.argv[1]), {}
-    for (total_steps, how, workers), stop in product(CASES, range(1, toy.STEPS + 1)):
-        key, by_step = name(total_steps, how, workers, stop), how == "start_step"
-        run = toy.Run(total_steps, LOADERS[how], workers, start_step=stop * by_step)
-        ends[key] = run.load(folder / key, position=not by_step).finish()
+    for total_steps, how, workers in CASES:
+        for stop in stops(workers):
+            key, by_step = name(total_steps, how, workers, stop), how == "start_step"
+            run = toy.Run(total_steps, LOADERS[how], workers, start_step=stop * by_step)
+            ends[key] = run.load(folder / key, position=not by_step).finish()
     torch.save(ends, folder / "ends")
