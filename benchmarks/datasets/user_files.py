@@ -155,15 +155,17 @@ def _ids(table: Table, column: int) -> list[str]:
     # Among names, "NA" or "Null" may be somebody's.
     named = any(map(numbers.is_text, distinct))
     spellings: dict[str, str] = {}
+    alike = []
     for id_ in distinct:
         if not id_ or (numbers.is_missing(id_) and not named):
             problem = f"a missing id ({id_!r}); fill it in or remove the row"
             table.fail(table.rows[ids.index(id_)], column, problem)
-        spellings.setdefault(_loosely(id_), id_)
-    if alike := [id_ for id_ in distinct if spellings[_loosely(id_)] != id_]:
+        if (earlier := spellings.setdefault(_loosely(id_), id_)) != id_:
+            alike.append(f"{earlier!r} and {id_!r}")
+    if alike:
         table.notes.append(
             f"column {column + 1} has {len(alike):,} id(s) spelled almost like another, and kept "
-            f"apart: {spellings[_loosely(alike[0])]!r} and {alike[0]!r}"
+            f"apart: {alike[0]}"
         )
     return ids
 

@@ -18,7 +18,7 @@ from ..datasets.types import Ratings, checksum
 from ..errors import UserError
 from . import base
 from .batches import distinct
-from .known_entries import DenseEntries, SparseBlock, SparseEntries, outer_products
+from .known_entries import Block, DenseEntries, SparseBlock, SparseEntries, outer_products
 
 # The numbers that one block's temporaries hold: r for each entry and r² for each sample.
 _BLOCK_NUMBERS = {"cpu": 2**21}
@@ -134,7 +134,7 @@ class Completion:
             return self._sweep(self.by_column, basis, samples, weights, squares)
         outer, total = outer_products(basis), basis.new_zeros(self.rank, self.dimension)
         for part in self._parts(samples):
-            block = self.entries.block(samples[part])
+            block: Block = self.entries.block(samples[part])
             fit = self._solve(*block.normal_equations(basis, outer), samples[part], basis)
             residuals = block.residuals(basis, fit)
             block.pull_back(residuals, fit * weights[part], total)

@@ -60,8 +60,8 @@ class PCA:
         inside = basis.T @ image
         # Expanded in full, so that rounding in UᵀU cannot put the loss below the optimum.
         loss = self._moment.trace() - 2 * inside.trace() + (inside * (basis.T @ basis)).sum()
-        loss *= loss > _ROUNDING * self._moment.trace()
-        return {"loss": abs(float(loss)), "grad_norm": 2 * float((image - basis @ inside).norm())}
+        loss.masked_fill_(loss <= _ROUNDING * self._moment.trace(), 0)
+        return {"loss": float(loss), "grad_norm": 2 * float((image - basis @ inside).norm())}
 
     def conclude(self, params: list[Tensor]) -> dict[str, float]:
         optimum = float(self.eigenvalues[self.rank :].sum())
