@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ..console import say
 from ..errors import UserError
-from ..files import write_atomically
+from ..files import write_array, write_atomically
 from .download import DataFolder, Source, checked_name, reading
-from .types import Matrix
+from .types import Matrix, counted
 
 NAMES = ("mnist", "coil100", "digits")
 
@@ -28,6 +28,7 @@ COIL100 = Source(
     "COIL-100 is by Nene, Nayar and Murase, for research use.",
 )
 COIL100_IMAGES = 7200
+_COIL100_VIEWS = 72
 _COIL100_CACHE = "coil100/gray32.npy"
 
 
@@ -39,10 +40,19 @@ def load(name: str | None, folder: DataFolder, dtype: torch.dtype) -> Matrix:
         except UserError as error:
             say(f"MNIST is not available: {error}\nRunning on digits instead.")
             name = "digits"
-    if name == "digits":
-        return Matrix(name, digits()[0].to(dtype))
-    name, pixels = coil100(folder) if name == "coil100" else (name, mnist(folder)[0])
-    return Matrix(name, pixels.to(dtype).div_(255))
+    if name == "coil100":
+        name, pixels = coil100(folder)
+        # Only in a whole copy does an image's place tell its object.
+        objects = torch.arange(len(pixels)) // _COIL100_VIEWS + 1
+        classes = {"object": objects} if name == "coil100" else {}
+    else:
+        pixels, shown = digits() if name == "digits" else mnist(folder)
+        classes = {"digit": shown}
+    rows = pixels.to(dtype) if name == "digits" else pixels.to(dtype).div_(255)
+    labels = {key: list(map(str, values.tolist())) for key, values in classes.items()}
+    return Matrix(
+        name, rows, counted(rows.shape[1], "pixel "), {"row": counted(len(rows))} | labels
+    )
 
 
 def digits() -> tuple[Tensor, Tensor]:
@@ -88,9 +98,7 @@ def coil100(folder: DataFolder) -> tuple[str, Tensor]:
         pixels = _shrink(source)
     name = checked_name("coil100", len(pixels), COIL100_IMAGES, "images")
     if name == "coil100":
-        content = io.BytesIO()
-        np.save(content, pixels)
-        write_atomically(folder.writable / _COIL100_CACHE, content.getvalue())
+        write_array(folder.writable / _COIL100_CACHE, pixels)
     return name, torch.from_numpy(pixels)
 
 

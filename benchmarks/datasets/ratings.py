@@ -8,7 +8,7 @@ import torch
 import xlrd
 
 from .download import DataFolder, Source, checked_name, member, reading
-from .types import Ratings
+from .types import Ratings, counted
 
 NAMES = ("ml-1m", "ml-100k", "jester", "synthetic")
 
@@ -77,7 +77,8 @@ def movielens(name: str, folder: DataFolder) -> Ratings:
     users, movies, stars = torch.from_numpy(entries).T
     name = checked_name(name, len(stars), expected, "ratings")
     shape = int(movies.max()), int(users.max())
-    return Ratings(name, shape, movies - 1, users - 1, stars.double() / 5, scale=5).ordered()
+    data = Ratings(name, shape, movies - 1, users - 1, stars.double() / 5, scale=5)
+    return _with_ids(data, "items").ordered()
 
 
 def jester(folder: DataFolder) -> Ratings:
@@ -90,7 +91,8 @@ def jester(folder: DataFolder) -> Ratings:
         dense = torch.from_numpy(np.array(rows, dtype=np.float64))
     users, jokes = (dense != _JESTER_UNRATED).nonzero().T
     name = checked_name("jester", len(dense), _JESTER_USERS, "users")
-    return Ratings(name, (len(dense), dense.shape[1]), users, jokes, dense[users, jokes])
+    shape = len(dense), dense.shape[1]
+    return _with_ids(Ratings(name, shape, users, jokes, dense[users, jokes]), "users")
 
 
 def synthetic(shape: tuple[int, int], per_sample: int, rank: int) -> Ratings:
@@ -105,4 +107,11 @@ def synthetic(shape: tuple[int, int], per_sample: int, rank: int) -> Ratings:
     values = torch.zeros(len(places), dtype=torch.float64)
     for direction, amounts in zip(basis, mixtures, strict=True):
         values.addcmul_(direction[columns], amounts[samples])
-    return Ratings("synthetic", shape, samples, columns, values, answer=torch.linalg.qr(basis.T).Q)
+    answer = torch.linalg.qr(basis.T).Q
+    return _with_ids(Ratings("synthetic", shape, samples, columns, values, answer=answer), "items")
+
+
+def _with_ids(data: Ratings, samples: str) -> Ratings:
+    """All these data sets count their users and items from 1."""
+    users, items = data.shape if samples == "users" else data.shape[::-1]
+    return data._replace(user_ids=counted(users), item_ids=counted(items), samples_are=samples)

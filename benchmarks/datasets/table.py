@@ -3,25 +3,18 @@
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from ..errors import UserError
 from . import numbers
 from .delimited import SEPARATORS, Row, read_rows
+from .hints import Hints
 
 _INDEX_NAMES = frozenset({"", "#", "id", "index", "idx", "row", "no", "no.", "unnamed: 0"})
 _TOTALS = frozenset({"total", "totals", "sum", "mean", "average", "grand total"})
 _SHORT_COUNT = 5  # a first row of 1, 2, 3 up to here is taken for data
-
-
-class Hints(NamedTuple):
-    """The flags that settle what a file leaves in doubt. None leaves it to the file."""
-
-    header: str | None = None
-    index_column: str | None = None
-    decimal: str | None = None
 
 
 class Table:

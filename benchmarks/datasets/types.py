@@ -1,6 +1,8 @@
 """What the loaders return."""
 
 import hashlib
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import torch
@@ -8,16 +10,32 @@ from torch import Tensor
 
 
 class Matrix(NamedTuple):
-    """A sample a row."""
+    """A sample a row.
+
+    `labels` holds, by name, the columns that describe the rows without being data: ids, classes
+    and all else that was left out. Every loader gives at least one, if only the rows' numbers.
+    """
 
     name: str
     rows: Tensor
+    column_names: Sequence[str] = ()
+    labels: Mapping[str, Sequence[str]] = MappingProxyType({})
+
+
+class Pairs(NamedTuple):
+    """Row k of the file pairs `ids[first[k]]` with `ids[second[k]]`."""
+
+    name: str
+    ids: Sequence[str]
+    first: Tensor
+    second: Tensor
 
 
 class Ratings(NamedTuple):
     """The known entries of an N×n matrix, by sample (row) and then by column.
 
     `values` times `scale` is in the source's units. `answer` spans the true subspace, if known.
+    `samples_are` "items" or "users": that side's ids go with `samples`, the other's with `columns`.
     """
 
     name: str
@@ -27,6 +45,9 @@ class Ratings(NamedTuple):
     values: Tensor
     scale: float = 1.0
     answer: Tensor | None = None
+    user_ids: Sequence[str] = ()
+    item_ids: Sequence[str] = ()
+    samples_are: str = "items"
 
     def select(self, entries: Tensor) -> "Ratings":
         return self._replace(
@@ -37,6 +58,11 @@ class Ratings(NamedTuple):
 
     def ordered(self) -> "Ratings":
         return self.select(torch.argsort(self.samples * self.shape[1] + self.columns))
+
+
+def counted(count: int, prefix: str = "") -> list[str]:
+    """Names for things that have only their places, from 1."""
+    return [f"{prefix}{number}" for number in range(1, count + 1)]
 
 
 def checksum(*tensors: Tensor) -> str:

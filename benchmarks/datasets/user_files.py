@@ -10,10 +10,12 @@ from torch import Tensor
 
 from ..console import say
 from ..errors import UserError
+from ..files import protect
 from . import numbers
 from .delimited import SEPARATORS
-from .table import Hints, Table
-from .types import Matrix, Ratings
+from .hints import Hints
+from .table import Table
+from .types import Matrix, Pairs, Ratings, counted
 
 MAX_NUMBERS = 250_000_000
 MAX_COLUMNS = 10_000  # evaluation decomposes an n×n matrix
@@ -27,7 +29,7 @@ _ROLES = (
 
 
 def read_matrix(path: Path, hints: Hints, dtype: torch.dtype) -> Matrix:
-    notes = []
+    notes, names, labels = [], None, {}
     if _is_npy(path):
         values = _read_npy(path, _LARGEST[dtype])
     else:
@@ -36,13 +38,31 @@ def read_matrix(path: Path, hints: Hints, dtype: torch.dtype) -> Matrix:
             if len(table.columns) > 1 and _holds_labels(table, column):
                 table.skip_column(column, "labels")
         values, notes = table.values(table.columns, _LARGEST[dtype]), _notes(table)
+        header = table.header or [""] * table.width
+        header = [name or f"column {i + 1}" for i, name in enumerate(header)]
+        names = [header[column] for column in table.columns]
+        labels = {header[c]: table.column(c) for c in range(table.width) if c not in table.columns}
     if values.shape[1] > MAX_COLUMNS:
         raise UserError(
             f"{path} has {values.shape[1]:,} columns, and the limit is {MAX_COLUMNS:,}: a sample "
             "must be a row, so transpose the matrix, or keep fewer columns"
         )
     _report(path, f"{values.shape[0]:,} rows × {values.shape[1]:,} columns", notes)
-    return Matrix(_name(path), torch.from_numpy(values).to(dtype))
+    names = names or counted(values.shape[1], "column ")
+    rows = torch.from_numpy(values).to(dtype)
+    return Matrix(_name(path), rows, names, labels or {"row": counted(len(rows))})
+
+
+def read_pairs(path: Path, hints: Hints) -> Pairs:
+    _is_npy(path)
+    table = Table(path, hints, least_columns=2)
+    numbered, ids = _numbered(_ids(table, table.columns[0]) + _ids(table, table.columns[1]))
+    _report(path, f"{len(table.rows):,} pairs of {len(ids):,} ids", _notes(table))
+    return Pairs(_name(path), ids, *numbered.view(2, -1))
+
+
+def read_wanted(path: Path, hints: Hints, known: Ratings) -> Pairs:
+    return read_pairs(path, Hints())
 
 
 def read_ratings(path: Path, hints: Hints, dtype: torch.dtype, samples: str) -> Ratings:
@@ -66,15 +86,18 @@ def read_ratings(path: Path, hints: Hints, dtype: torch.dtype, samples: str) -> 
                 f"{path}, {unit} {seen[pair]} and {place}: a duplicate rating of item {pair[1]!r} "
                 f"by user {pair[0]!r}; keep one"
             )
-    (users, user_count), (items, item_count) = _numbered(user_ids), _numbered(item_ids)
+    (users, user_ids), (items, item_ids) = _numbered(user_ids), _numbered(item_ids)
+    user_count, item_count = len(user_ids), len(item_ids)
     shape = f"{len(values):,} ratings from {values.min():g} to {values.max():g}"
     _report(
         path, f"{shape}, {user_count:,} users × {item_count:,} items; samples are {samples}", notes
     )
     rated = torch.from_numpy(values)
     if samples == "users":
-        return Ratings(_name(path), (user_count, item_count), users, items, rated).ordered()
-    return Ratings(_name(path), (item_count, user_count), items, users, rated).ordered()
+        data = Ratings(_name(path), (user_count, item_count), users, items, rated)
+    else:
+        data = Ratings(_name(path), (item_count, user_count), items, users, rated)
+    return data._replace(user_ids=user_ids, item_ids=item_ids, samples_are=samples).ordered()
 
 
 def _name(path: Path) -> str:
@@ -85,6 +108,7 @@ def _name(path: Path) -> str:
 def _is_npy(path: Path) -> bool:
     if not path.is_file():
         raise UserError(f"{path} is not a file: check the path given to --data")
+    protect(path)
     with path.open("rb") as file:
         return file.read(6) == np.lib.format.MAGIC_PREFIX
 
@@ -176,10 +200,10 @@ def _loosely(id_: str) -> str:
     return re.sub(r"\W", "", plain).lstrip("0")
 
 
-def _numbered(ids: list[str]) -> tuple[Tensor, int]:
+def _numbered(ids: list[str]) -> tuple[Tensor, list[str]]:
     """Number the ids in their own order, so that the order of the rows does not matter."""
     order = {id_: i for i, id_ in enumerate(sorted(set(ids), key=lambda id_: (len(id_), id_)))}
-    return torch.tensor([order[id_] for id_ in ids]), len(order)
+    return torch.tensor([order[id_] for id_ in ids]), list(order)
 
 
 def _notes(table: Table) -> list[str]:

@@ -1,0 +1,89 @@
+"""`--data FILE` and the flags that say how to read it; and reading it from parsed arguments."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+import torch
+
+from . import user_files
+from .hints import Hints
+from .types import Matrix, Pairs, Ratings
+
+_HOLDING = {
+    "matrix": "table, a sample a row",
+    "ratings": "(user, item, rating) rows",
+    "pairs": "(child, ancestor) rows",
+}
+_YES_NO = ("yes", "no")
+
+
+def add(
+    to: argparse.ArgumentParser, kind: Literal["matrix", "ratings", "pairs"], names: Sequence[str]
+) -> None:
+    """`--dataset`, one of `names`; or `--data`, with the flags for reading this kind of file."""
+    source = to.add_mutually_exclusive_group()
+    source.add_argument("--dataset", choices=names, help=f"default: {names[0]}")
+    source.add_argument(
+        "--data",
+        type=Path,
+        metavar="FILE",
+        help=f"your own {_HOLDING[kind]}: delimited text, .xlsx, .npy, .npz or .mtx, or a .gz",
+    )
+    flag = to.add_argument_group(
+        "reading --data, where the file leaves a doubt",
+        "A COLUMN is a name from the header, or a number from 1.",
+    ).add_argument
+    flag("--header", choices=_YES_NO, help="whether the first row names the columns")
+    flag("--index-column", choices=_YES_NO, help="whether the first column names the rows")
+    flag("--decimal", choices=("point", "comma"), help="the decimal mark")
+    flag("--separator", metavar="MARK", help="between cells: one character, ::, tab or space")
+    flag("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1251 or gbk")
+    flag("--skip-rows", type=int, metavar="N", help="lines above the header or the data")
+    flag("--sheet", metavar="NAME", help="of a workbook: its name, or a number from 1")
+    flag("--key", metavar="NAME", help="the array of an .npz file")
+    if kind == "matrix":
+        many = "; commas or spaces between them, and FIRST:LAST for a range"
+        flag("--columns", nargs="+", action="extend", metavar="COLUMN", help=f"use these{many}")
+        flag("--drop", nargs="+", action="extend", metavar="COLUMN", help="leave these out")
+    elif kind == "ratings":
+        for role in ("user", "item", "rating"):
+            flag(f"--{role}", metavar="COLUMN", help=f"the column that holds the {role}")
+        flag(
+            "--duplicates",
+            choices=("error", "first", "last", "mean", "sum"),
+            help="what to keep when a user rates an item twice; default: error",
+        )
+        flag(
+            "--layout",
+            choices=("long", "wide"),
+            help="long: a rating a row; wide: a user a row and an item a column",
+        )
+        flag("--unrated", type=float, metavar="VALUE", help="a value that means no rating, as 0")
+    else:
+        for role in ("child", "ancestor"):
+            flag(f"--{role}", metavar="COLUMN", help=f"the column that holds the {role}")
+
+
+def read_matrix(args: argparse.Namespace, dtype: torch.dtype) -> Matrix:
+    return user_files.read_matrix(args.data, _hints(args), dtype)
+
+
+def read_ratings(args: argparse.Namespace, dtype: torch.dtype, samples: str) -> Ratings:
+    """`samples` is "items" or "users"."""
+    return user_files.read_ratings(args.data, _hints(args), dtype, samples)
+
+
+def read_pairs(args: argparse.Namespace) -> Pairs:
+    """The (child, ancestor) pairs of `--data`."""
+    return user_files.read_pairs(args.data, _hints(args))
+
+
+def read_wanted(path: Path, args: argparse.Namespace, known: Ratings) -> Pairs:
+    """The (user, item) pairs of a second file, beside the ratings `known`."""
+    return user_files.read_wanted(path, _hints(args), known)
+
+
+def _hints(args: argparse.Namespace) -> Hints:
+    return Hints._make(getattr(args, field, None) for field in Hints._fields)
