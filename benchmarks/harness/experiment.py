@@ -1,11 +1,14 @@
 """From flags to runs, a table and plots: all of `pca`, `lrmc` and `sphere` but their data."""
 
 import argparse
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..console import say, table
+from torch import Tensor
+
+from ..console import is_first_rank, say, table
 from ..errors import UserError
 from ..problems.base import Problem
 from . import plots
@@ -33,21 +36,44 @@ _COLUMNS = {
     "holdout_rmse": "holdout RMSE",
     "holdout_rmse_clipped": "clipped",
     "holdout_rmse_of_mean": "of the mean",
+    "steps": "steps",
     "sfo": "gradient evaluations",
     "train_seconds": "seconds",
 }
 
 
-def run(args: argparse.Namespace, problem: Problem, preset: Preset) -> None:
+class Best(NamedTuple):
+    """The finished run of least loss, from which a command writes its answer."""
+
+    record: Record
+    params: list[Tensor]
+    results: Results  # has the folder, all the records, and `write`
+    heading: str
+
+
+def run(
+    args: argparse.Namespace,
+    problem: Problem,
+    preset: Preset,
+    answer: Callable[[Best], Mapping[str, Any]] | None = None,
+    defaults: Mapping[str, Any] | None = None,
+) -> list[Record]:
+    """Train or reuse the runs that the flags ask for, and report them.
+
+    `answer` is called on the first rank, if there is a best run; what it returns goes into the
+    summary. `defaults` are fields of `Settings`, for those flags that were not given.
+    """
     about = problem.identity
     heading = describe(problem)
     say(heading)
-    runs = _runs(args, problem.size, preset)
+    runs = _runs(args, problem.size, preset, defaults or {})
     folder = args.out or Path("results", f"{about['problem']}-{Path(about['dataset']).stem}")
-    results = Results(folder, {**vars(args), **about}, args.fresh)
+    results = Results(folder, {**vars(args), **about}, args.fresh, keep=answer is not None)
     records = results.obtain(problem, [(settings.label, settings) for settings in runs])
     say(f"\n{heading}\n{table(_rows(records))}")
-    if len(records) == 3 and all(record["status"] == "finished" for record in records):
+    if missed := [r["name"] for r in records if r.get("reached_tolerance") is False]:
+        say(f"\nThe tolerance was not reached by {', '.join(missed)}: try more --steps.")
+    if len(records) == 3 and all(r["status"] == "finished" and r["sfo"] for r in records):
         _, large, increasing = records
         say(
             "\nThe increasing batch ends at a gradient norm of "
@@ -59,8 +85,22 @@ def run(args: argparse.Namespace, problem: Problem, preset: Preset) -> None:
     for y in ("grad_norm", "loss"):
         panels = [plots.Panel(curves, x, y) for x in ("step", "sfo", "seconds")]
         results.write(f"{y}.png", plots.draw(heading, [panels]))
-    results.write_summary()
+    best = _best(problem, results, heading) if answer and is_first_rank() else None
+    results.write_summary(**(answer(best) if answer and best else {}))
     say(f"Results and plots are in {folder}")
+    return records
+
+
+def _best(problem: Problem, results: Results, heading: str) -> Best | None:
+    finished = [record for record in results.records if record["status"] == "finished"]
+    if not finished:
+        say("Every run diverged, so no answer is written: try a lower --lr.")
+        return None
+    record = min(finished, key=lambda each: each["final_loss"])
+    if (params := results.parameters(problem, record)) is None:
+        say(f"{record['name']} was stored without its parameters: add --fresh to get its answer.")
+        return None
+    return Best(record, params, results, heading)
 
 
 def describe(problem: Problem) -> str:
@@ -72,7 +112,9 @@ def describe(problem: Problem) -> str:
     )
 
 
-def _runs(args: argparse.Namespace, size: int, preset: Preset) -> list[Settings]:
+def _runs(
+    args: argparse.Namespace, size: int, preset: Preset, defaults: Mapping[str, Any]
+) -> list[Settings]:
     given = {
         f.name: value for f in fields(Settings) if (value := getattr(args, f.name)) is not None
     }
@@ -80,7 +122,7 @@ def _runs(args: argparse.Namespace, size: int, preset: Preset) -> list[Settings]
         if name in given and given.get(owner) not in kinds:
             say(f"--{name.replace('_', '-')} has no effect without --{owner} {kinds[-1]}.")
             del given[name]
-    steps = given.get("steps", Settings.steps)
+    steps = given.get("steps", defaults.get("steps", Settings.steps))
     if args.batch:
         first, stages = preset.batch_sizes[args.batch], 3
     else:  # the large constant batch takes most of the time, so a larger start gets a stage less
@@ -96,7 +138,7 @@ def _runs(args: argparse.Namespace, size: int, preset: Preset) -> list[Settings]
     if args.warmup:
         chosen["warmup_steps"] = given.get("warmup_steps", -(-steps // 5))
         chosen["warmup_every"] = max(1, -(-chosen["warmup_steps"] // 3))
-    settings = Settings(**chosen | given)
+    settings = Settings(**{**chosen, **defaults, **given})
     if args.batch:
         return [settings]
     try:

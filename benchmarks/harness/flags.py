@@ -73,6 +73,7 @@ def add_schedule_flags(to: argparse.ArgumentParser) -> None:
     add("--max-batch-size", type=COUNT)
     add("--micro-batch-size", type=COUNT)
     add("--eval-every", type=COUNT, help="steps between evaluations on all the data")
+    add_tolerance_flag(to)
     add = to.add_argument_group("learning rate").add_argument
     add("--lr", type=POSITIVE, help="the peak; default: the paper's, or one scaled to the data")
     add("--momentum", type=bounded(float, 0, 1), help="default: 0")
@@ -85,6 +86,15 @@ def add_schedule_flags(to: argparse.ArgumentParser) -> None:
     add("--warmup-growth", type=bounded(float, 1), help="delta; default: 1.7**(1/3)")
     add("--warmup-slope", type=NOT_NEGATIVE, help="s in (s*m + 1)**q; default: 0.125")
     add("--warmup-power", type=POSITIVE, help="q; default: 2")
+
+
+def add_tolerance_flag(to: argparse.ArgumentParser) -> None:
+    to.add_argument(
+        "--tolerance",
+        type=POSITIVE,
+        metavar="NORM",
+        help="stop a run at the first evaluation whose gradient norm is at most this",
+    )
 
 
 def add_file_flags(to: argparse.ArgumentParser, names: Sequence[str], holding: str) -> None:

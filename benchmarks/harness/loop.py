@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from rsgd_torch import tensor_loader
@@ -22,9 +23,18 @@ _STEP_COST = 200
 _WORSE = 1.01
 
 
-def train(problem: Problem, settings: Settings, name: str, progress: bool = True) -> Record:
-    """Run to the end, or until a value is not finite. The clock stops for each evaluation."""
-    params = problem.start(settings.seed)
+def train(
+    problem: Problem,
+    settings: Settings,
+    name: str,
+    progress: bool = True,
+    params: list[Tensor] | None = None,
+) -> Record:
+    """Run to the end, to the tolerance, or until a value is not finite.
+
+    The clock stops for each evaluation. `params`, if given, are trained in place.
+    """
+    params = params or problem.start(settings.seed)
     optimizer, scheduler = settings.optimizer(params)
     sampler = settings.sampler(problem.size)
     loader = tensor_loader(torch.arange(problem.size), batch_sampler=sampler)
@@ -36,20 +46,21 @@ def train(problem: Problem, settings: Settings, name: str, progress: bool = True
     sfo, seconds = 0, 0.0
 
     def log(step: int, batch_size: int, lr: float) -> bool:
-        figures = problem.evaluate(params)
+        """Evaluate, and say whether to go on. A GPU's sums vary, so one rank's figures decide."""
+        figures = machine.from_first_rank(problem.evaluate(params))
         place = {"step": step, "sfo": sfo, "seconds": seconds, "batch_size": batch_size, "lr": lr}
         history.append(place | figures)
         bar.set_postfix(grad_norm=f"{figures['grad_norm']:.3g}", refresh=False)
         bar.update(sfo - bar.n)
-        return all(map(math.isfinite, figures.values()))
+        return _is_finite(figures) and not _is_within(figures, settings.tolerance)
 
     hidden = not (progress and is_first_rank())
     with tqdm(
         desc=name, total=total, unit="grad", unit_scale=True, leave=False, disable=hidden
     ) as bar:
-        finite = log(0, sampler.batch_size_at(0), optimizer.param_groups[0]["lr"])
+        going = log(0, sampler.batch_size_at(0), optimizer.param_groups[0]["lr"])
         started = machine.now(problem.device)
-        for step in sampler.steps(loader):
+        for step in sampler.steps(loader) if going else ():
             optimizer.zero_grad()
             for (indices,), weight in step:
                 problem.accumulate(params, indices, weight)
@@ -60,10 +71,22 @@ def train(problem: Problem, settings: Settings, name: str, progress: bool = True
             sfo += step.batch_size
             if (done := step.index + 1) % interval == 0 or done == settings.steps:
                 seconds += machine.now(problem.device) - started
-                if not (finite := log(done, step.batch_size, lr)):
+                if not log(done, step.batch_size, lr):
                     break
                 started = machine.now(problem.device)
-    return _record(history, problem.conclude(params) if finite else None)
+    record = _record(history, problem.conclude(params) if _is_finite(history[-1]) else None)
+    if settings.tolerance is not None:
+        reached = record["status"] == "finished" and _is_within(history[-1], settings.tolerance)
+        record["reached_tolerance"] = reached
+    return record
+
+
+def _is_finite(figures: dict[str, float]) -> bool:
+    return all(map(math.isfinite, figures.values()))
+
+
+def _is_within(figures: dict[str, float], tolerance: float | None) -> bool:
+    return tolerance is not None and figures["grad_norm"] <= tolerance
 
 
 def _interval(problem: Problem, steps: int, sfo: int) -> int:

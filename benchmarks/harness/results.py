@@ -4,10 +4,15 @@ import csv
 import hashlib
 import io
 import json
+import zipfile
 from collections.abc import Iterable
 from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
 
 from ..console import is_first_rank, say
 from ..errors import UserError
@@ -21,8 +26,12 @@ FORMAT = 1
 
 
 class Results:
-    def __init__(self, folder: Path, command: dict[str, Any], fresh: bool = False) -> None:
-        self.folder, self.command, self.fresh = folder, command, fresh
+    """With `keep`, each new run's final parameters are stored beside its record."""
+
+    def __init__(
+        self, folder: Path, command: dict[str, Any], fresh: bool = False, keep: bool = False
+    ) -> None:
+        self.folder, self.command, self.fresh, self.keep = folder, command, fresh, keep
         self.records: list[Record] = []
         if is_first_rank():
             prepare_output(folder)
@@ -43,16 +52,23 @@ class Results:
         identity = {**problem.identity, "ranks": machine.world_size()}
         path = self.folder / "runs" / f"{_fingerprint(identity, settings)}.json"
         stored = None if self.fresh or not is_first_rank() else _read(path)
+        if stored and self.keep and "parameters" in stored and self._arrays(stored) is None:
+            say(f"{self.folder / stored['parameters']} is damaged, so its run is made again.")
+            stored = None
         if (record := machine.from_first_rank(stored)) is not None:
             say(f"{name}: {record['status']} earlier (--fresh runs it again)")
         else:
+            params = problem.start(settings.seed)
             record = {
                 "format": FORMAT,
-                **train(problem, settings, name),
+                **train(problem, settings, name, True, params),
                 "problem": identity,
                 "settings": asdict(settings),
                 "versions": machine.versions(),
             }
+            if self.keep:  # first, so that a record never names a file that is not there
+                record["parameters"] = f"runs/{path.stem}.npz"
+                self.write(record["parameters"], _npz(params))
             self.write(path.relative_to(self.folder), json.dumps(record))
             say(f"{name}: {record['status']} after {record['train_seconds']:.1f} s")
         record = {"name": name, **record}
@@ -60,6 +76,22 @@ class Results:
         self.write(f"{name}.csv", _csv(record["history"]))
         self.write_summary(complete=False)
         return record
+
+    def parameters(self, problem: Problem, record: Record) -> list[Tensor] | None:
+        """A run's final parameters, laid out as `problem.start` gives them, if they were kept."""
+        if "parameters" not in record or (arrays := self._arrays(record)) is None:
+            return None
+        params = problem.start(record["settings"]["seed"])
+        for param, array in zip(params, arrays, strict=True):
+            param.detach().copy_(torch.from_numpy(array))
+        return params
+
+    def _arrays(self, record: Record) -> list[np.ndarray] | None:
+        try:
+            with (self.folder / record["parameters"]).open("rb") as file, np.load(file) as stored:
+                return list(stored.values())
+        except (FileNotFoundError, EOFError, ValueError, zipfile.BadZipFile):
+            return None
 
     def write(self, name: str | Path, content: bytes | str) -> None:
         if is_first_rank():
@@ -100,6 +132,12 @@ def _read(path: Path) -> Record | None:
     if version != FORMAT:
         raise UserError(f"{path} has format {version}: upgrade rsgd-torch, or choose another --out")
     return record
+
+
+def _npz(params: list[Tensor]) -> bytes:
+    content = io.BytesIO()
+    np.savez(content, *(param.detach().cpu().numpy() for param in params))
+    return content.getvalue()
 
 
 def _csv(history: list[dict[str, Any]]) -> str:

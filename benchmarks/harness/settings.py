@@ -42,6 +42,7 @@ class Settings:
     warmup_power: float = 2.0
     seed: int = 0
     eval_every: int | None = None
+    tolerance: float | None = None
 
     @property
     def label(self) -> str:
