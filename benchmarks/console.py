@@ -8,8 +8,12 @@ from typing import Any
 from tabulate import tabulate
 
 
+def rank() -> int:
+    return int(os.environ.get("RANK", 0))
+
+
 def is_first_rank() -> bool:
-    return os.environ.get("RANK", "0") == "0"
+    return rank() == 0
 
 
 def say(text: str) -> None:
