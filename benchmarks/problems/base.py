@@ -2,10 +2,9 @@
 
 from typing import Any, Protocol
 
+import geoopt
 import torch
 from torch import Tensor
-
-from rsgd_torch._geoopt import geoopt
 
 from ..errors import UserError
 

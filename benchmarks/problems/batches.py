@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from ..transfer import upload
 
 # Below this share of N, a batch has too few repeats to be worth counting.
 _COUNT_FROM = 1 / 16
@@ -13,14 +16,26 @@ _ACCELERATOR_PIECE_BYTES = 2**28
 _LENGTH_STEP = 64
 
 
-def distinct(indices: Tensor, size: int, weight: float) -> tuple[Tensor, Tensor]:
-    """Samples, and weights that make their sum `weight` times the mean over `indices`."""
-    each = weight / len(indices)
-    if len(indices) < size * _COUNT_FROM:
-        return indices, torch.full(indices.shape, each, dtype=torch.float64)
-    counts = torch.bincount(indices, minlength=size)
-    samples = counts.nonzero().squeeze(1)
-    return samples, counts.index_select(0, samples).double().mul_(each)
+def distinct(indices: Tensor, size: int, weight: float, multiple: int = 1) -> tuple[Tensor, Tensor]:
+    """Samples, and weights that make their sum `weight` times the mean over `indices`.
+
+    The samples are in range, and are filled up to a `multiple` with some that weigh nothing.
+    """
+    # In NumPy, which wakes none of torch's threads: they would spin beside the compiled loops.
+    drawn = indices.numpy().astype(np.int64, casting="safe", copy=False)
+    if drawn.min() < 0 or drawn.max() >= size:
+        raise IndexError(f"indices must be 0 to {size - 1}, got {drawn.min()} to {drawn.max()}")
+    each = weight / len(drawn)
+    if len(drawn) < size * _COUNT_FROM:
+        samples, weights = np.ascontiguousarray(drawn), np.full(len(drawn), each)
+    else:
+        counts = np.bincount(drawn)
+        samples = np.flatnonzero(counts > 0)
+        weights = counts.take(samples) * each
+    if spare := -len(samples) % multiple:
+        samples = np.concatenate([samples, samples[:1].repeat(spare)])
+        weights = np.concatenate([weights, np.zeros(spare)])
+    return torch.from_numpy(samples), torch.from_numpy(weights)
 
 
 class Rows:
@@ -35,11 +50,10 @@ class Rows:
 
     def pieces(self, indices: Tensor, weight: float) -> Iterator[tuple[Tensor, Tensor]]:
         """(rows, weights), as `distinct` gives them. Each piece overwrites the one before."""
-        samples, weights = distinct(indices, len(self.rows), weight)
-        if samples is not indices and (spare := -len(samples) % _LENGTH_STEP):
-            samples = torch.cat([samples, samples[:1].expand(spare)])
-            weights = torch.cat([weights, weights.new_zeros(spare)])
-        samples, weights = samples.to(self.rows.device), weights.to(self.rows)
+        size, device = len(self.rows), self.rows.device
+        multiple = 1 if len(indices) < size * _COUNT_FROM else _LENGTH_STEP
+        samples, weights = distinct(indices, size, weight, multiple)
+        samples, weights = upload(samples, device), upload(weights, device, self.rows.dtype)
         for start in range(0, len(samples), self.piece_length):
             piece = samples[start : start + self.piece_length]
             rows = torch.index_select(self.rows, 0, piece, out=self._buffer[: len(piece)])

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from ..datasets.types import Ratings
+from ..transfer import upload
 
 # From this many entries a row, it pays to pad rows with zeros to whole vector registers.
 _PAD_FROM = 20
@@ -54,10 +55,13 @@ class SparseEntries:
 
     def __init__(self, ratings: Ratings, dtype: torch.dtype, device: torch.device) -> None:
         self.dimension = ratings.shape[1]
+        for places, size in zip((ratings.samples, ratings.columns), ratings.shape, strict=True):
+            if len(places) != len(ratings.values) or ((places < 0) | (places >= size)).any():
+                raise IndexError(f"each rating needs a place within the shape {ratings.shape}")
         self.counts = torch.bincount(ratings.samples, minlength=ratings.shape[0])
         self.starts = self.counts.cumsum(0) - self.counts
-        self.columns = ratings.columns.to(device, torch.int32)
-        self.values = ratings.values.to(device, dtype)
+        self.columns = ratings.columns.to(device, torch.int32).contiguous()
+        self.values = ratings.values.to(device, dtype).contiguous()
 
     def block(self, samples: Tensor) -> "SparseBlock":
         return SparseBlock(self, samples)
@@ -68,10 +72,10 @@ class SparseBlock:
         device, self.dimension = entries.values.device, entries.dimension
         counts = entries.counts.index_select(0, samples)
         offsets = pad(counts.cumsum(0), (1, 0))
-        self.counts, self.offsets = counts.to(device), offsets.to(device, torch.int32)
+        self.counts, self.offsets = upload(counts, device), upload(offsets, device, torch.int32)
         # The entries' places rise by 1, and jump where a sample starts.
         shifts = entries.starts.index_select(0, samples).sub_(offsets[:-1])
-        jumps = shifts.diff(prepend=shifts.new_ones(1)).to(device)
+        jumps = upload(shifts.diff(prepend=shifts.new_ones(1)), device)
         places = torch.ones(int(offsets[-1]) + 1, dtype=torch.int64, device=device)
         places = places.index_add_(0, self.offsets[:-1], jumps).cumsum_(0)[:-1]
         self.columns = entries.columns.gather(0, places)
@@ -95,9 +99,10 @@ class SparseBlock:
 
     def residuals(self, basis: Tensor, fit: Tensor) -> Tensor:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support")
+            shape = len(fit), self.dimension
             known = torch.sparse_csr_tensor(
-                self.offsets, self.columns, self.values, (len(fit), self.dimension)
+                self.offsets, self.columns, self.values, shape, check_invariants=False
             )
         if len(self.values) > _PAD_FROM * (len(fit) + len(basis)):
             fit, basis = (pad(each, (0, -each.shape[1] % 16)) for each in (fit, basis))
@@ -128,7 +133,7 @@ class DenseEntries:
         self.values, self.mask = both.to(device)
 
     def block(self, samples: Tensor) -> "DenseBlock":
-        samples = samples.to(self.values.device)
+        samples = upload(samples, self.values.device)
         return DenseBlock(self.values.index_select(0, samples), self.mask.index_select(0, samples))
 
 

@@ -1,17 +1,17 @@
 """Principal component analysis on the Stiefel manifold: the mean of ‖x − UUᵀx‖², not centred."""
 
+import geoopt
+import numpy as np
 import torch
 from torch import Tensor
 
-from rsgd_torch._geoopt import geoopt
-from rsgd_torch.kernels.products import matmul
-
 from ..datasets.types import Matrix, checksum
-from . import base
-from .batches import Rows
+from . import base, compiled
+from .batches import Rows, distinct
 
 # A loss below this share of the data's mean square is rounding, and is reported as 0.
 _ROUNDING = 1e-10
+_MAX_COMPILED_RANK = 128
 
 
 class PCA:
@@ -19,7 +19,7 @@ class PCA:
         self.size, self.dimension = data.rows.shape
         base.check_rank(rank, self.dimension, data.name, "columns")
         self.rank, self.device = rank, device
-        self.data = Rows(data.rows.to(device))
+        self.data = Rows(data.rows.to(device).contiguous())
         self.identity = base.identify(
             "pca",
             data.name,
@@ -37,6 +37,9 @@ class PCA:
             self._moment.addmm_(wide.T, wide, alpha=1 / self.size)
         values, vectors = torch.linalg.eigh(self._moment)
         self.eigenvalues, self.eigenvectors = values.flip(0), vectors.flip(1)
+        self._kernel = (
+            compiled.kernel("pca", self.data.rows) if rank <= _MAX_COMPILED_RANK else None
+        )
 
     def safe_rate(self) -> float:
         """0.4 of the rate at which steps overshoot: what the paper's 0.01 is for MNIST."""
@@ -49,10 +52,26 @@ class PCA:
     def accumulate(self, params: list[Tensor], indices: Tensor, weight: float) -> None:
         # On the manifold the loss is ‖x‖² − ‖Uᵀx‖², whose gradient is −2xxᵀU.
         basis = params[0].detach()
-        total = basis.new_zeros(self.rank, self.dimension)
-        for rows, weights in self.data.pieces(indices, -2 * weight):
-            total += matmul(matmul(rows, basis).T.contiguous().mul_(weights), rows)
-        base.add_gradient(params[0], total.T)
+        base.add_gradient(params[0], self._image(basis, indices, -2 * weight))
+
+    def _image(self, basis: Tensor, indices: Tensor, weight: float) -> Tensor:
+        """`weight` times the mean of xxᵀU, stored by columns."""
+        if (kernel := self._kernel) is None:
+            total = basis.new_zeros(self.rank, self.dimension)
+            for rows, weights in self.data.pieces(indices, weight):
+                total.addmm_((rows @ basis).T.contiguous().mul_(weights), rows)
+            return total.T
+        matrix = self.data.rows.numpy()
+        directions = compiled.columns(basis, (self.dimension, self.rank), multiple=2)
+        samples, shares = (each.numpy() for each in distinct(indices, self.size, weight, 4))
+        shares = shares.astype(matrix.dtype)
+
+        def add(fours: slice, total: np.ndarray) -> None:
+            part = slice(4 * fours.start, 4 * fours.stop)
+            kernel(matrix, samples[part], shares[part], directions, total)
+
+        work = 2 * len(samples) * directions.size
+        return compiled.summed(add, len(samples) // 4, work, directions)[:, : self.rank]
 
     def evaluate(self, params: list[Tensor]) -> dict[str, float]:
         basis = params[0].detach().double()

@@ -1,9 +1,8 @@
 """The mean of √|⟨x, w⟩| over unit vectors w. Its gradient is unbounded."""
 
+import geoopt
 import torch
 from torch import Tensor
-
-from rsgd_torch._geoopt import geoopt
 
 from . import base
 from .batches import Rows

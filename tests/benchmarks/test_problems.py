@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 from benchmarks.datasets.ratings import synthetic
 from benchmarks.datasets.types import Matrix, Ratings
 from benchmarks.errors import UserError
-from benchmarks.problems import base, batches, completion
+from benchmarks.problems import base, batches, least_squares
 from benchmarks.problems.completion import Completion
 from benchmarks.problems.pca import PCA
 from benchmarks.problems.sphere import SphereProblem
@@ -86,7 +86,7 @@ def ratings(density, shape=(40, 15)):
     return Ratings("x", shape, samples, columns, values)
 
 
-def least_squares(data, basis, sample):
+def numpy_fit(data, basis, sample):
     own = data.samples == sample
     columns, values = data.columns[own].numpy(), data.values[own].numpy()
     return columns, values, np.linalg.lstsq(basis[columns], values, rcond=None)[0]
@@ -96,7 +96,7 @@ def numpy_truth(data, basis, indices):
     basis = basis.detach().double().numpy()
     loss, gradient = 0.0, np.zeros_like(basis)
     for sample in indices:
-        columns, values, fit = least_squares(data, basis, sample)
+        columns, values, fit = numpy_fit(data, basis, sample)
         residual = basis[columns] @ fit - values
         loss += residual @ residual / len(indices)
         gradient[columns] += 2 * np.outer(residual, fit) / len(indices)
@@ -112,7 +112,7 @@ def test_completion_equals_a_least_squares_solve_for_each_sample(density, indice
     torch.manual_seed(0)
     data = ratings(density)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(completion._BLOCK_NUMBERS, "cpu", block)
+        patch.setitem(least_squares._BLOCK_NUMBERS, "cpu", block)
         problem = Completion(data, 3, torch.float64, CPU)
         params = problem.start(0)
         ours, figures = (
@@ -157,7 +157,7 @@ def test_holdout_predicts_by_the_least_norm_solution():
     assert len(unseen.values) == round(len(data.values) / 4) == len(data.values) - len(known.values)
     basis = params[0].detach().numpy()
     errors = [
-        basis[column] @ least_squares(known, basis, sample)[2] - value.item()
+        basis[column] @ numpy_fit(known, basis, sample)[2] - value.item()
         for sample, column, value in zip(unseen.samples, unseen.columns, unseen.values, strict=True)
     ]
     assert problem.conclude(params)["holdout_rmse"] == pytest.approx(
