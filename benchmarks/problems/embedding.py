@@ -4,6 +4,9 @@ A sample is a pair of a child u and an ancestor v. Its loss is d(u, v) + log Σ 
 w runs over v and some negatives of u, which are drawn afresh each time.
 """
 
+import os
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -44,7 +47,7 @@ class Embedding:
         budget = _COORDINATES_AT_ONCE.get(device.type, _ACCELERATOR_COORDINATES_AT_ONCE)
         self._piece_length = max(1, budget // (dimension * (negatives + 2)))
         self._like = torch.empty(0, dtype=dtype, device=device)
-        self._generator = torch.Generator()
+        self._generator, self.compiled = torch.Generator(), _compiled(device)
         self.identity = base.identify(
             "embedding",
             hierarchy.name,
@@ -66,16 +69,15 @@ class Embedding:
         return [base.parameter(points, self.model.manifold().to(self._like), self._like)]
 
     def accumulate(self, params: list[Tensor], indices: Tensor, weight: float) -> None:
-        gradient = self._gradient(params[0], indices, weight, self._generator)
+        gradient, _ = self._gradient(params[0], indices, weight, self._generator)
         base.add_gradient(params[0], gradient.to(params[0].dtype))
 
     def evaluate(self, params: list[Tensor]) -> dict[str, float]:
         points = params[0].detach().double()
-        losses: list[Tensor] = []
         generator = torch.Generator().manual_seed(_EVALUATION_SEED)
-        gradient = self._gradient(points, torch.arange(self.size), 1, generator, losses)
+        gradient, loss = self._gradient(points, torch.arange(self.size), 1, generator)
         return {
-            "loss": float(torch.stack(losses).sum()) / self.size,
+            "loss": float(loss) / self.size,
             "grad_norm": float(self.model.norm(points, gradient)),
         }
 
@@ -83,29 +85,50 @@ class Embedding:
         return self.hierarchy.reconstruction(self.model.to_hyperboloid(params[0].detach().double()))
 
     def _gradient(
-        self,
-        points: Tensor,
-        indices: Tensor,
-        weight: float,
-        generator: torch.Generator,
-        losses: list[Tensor] | None = None,
-    ) -> Tensor:
-        """`weight` times the mean loss's gradient. `losses` gets terms that add up to the sum."""
-        free = points.detach().T[self.model.first_free :].double().contiguous()
-        total = free.new_zeros(points.shape[::-1])
+        self, points: Tensor, indices: Tensor, weight: float, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor | float]:
+        """`weight` times the gradient of the mean loss, in float64; and the sum of the losses."""
+        points, total = points.detach(), points.new_zeros(points.shape, dtype=torch.float64)
+        add = self._add_plain if self.compiled is None else self._add_compiled
+        loss: Tensor | float = 0.0
         for pairs in self._pairs.index_select(0, indices).split(self._piece_length):
-            drawn = self.hierarchy.draw(pairs[:, 0], self.negatives, generator)
-            nodes = upload(torch.cat([pairs, drawn], 1), self.device)
-            places = nodes.view(1, -1).expand(self.dimension, -1)
-            chosen = free.gather(1, places).view(self.dimension, *nodes.shape)
-            separation, pull_back = self.model.separation(chosen[..., :1], chosen[..., 1:])
-            sinh = (separation + 2).mul_(separation).sqrt_()
-            shares = (separation + sinh).add_(1).reciprocal_()  # exp(−distance)
-            shares /= shares.sum(1, keepdim=True)
-            if losses is not None:
-                losses.append(-shares[:, 0].log().sum())
-            shares[:, 0] -= 1
-            slopes = shares.div_(sinh.clamp_min_(_LEAST_SINH)).mul_(-weight / len(indices))
-            terms = torch.cat(pull_back(slopes), 2).view(self.dimension, -1)
-            total[self.model.first_free :].scatter_add_(1, places, terms)
-        return total.T.contiguous()
+            shape = len(pairs), self.negatives
+            uniform = torch.rand(shape, dtype=torch.float64, generator=generator)
+            loss = loss + add(points, pairs, uniform, weight / len(indices), total)
+        return total, loss
+
+    def _add_plain(
+        self, points: Tensor, pairs: Tensor, uniform: Tensor, weight: float, total: Tensor
+    ) -> Tensor | float:
+        drawn = self.hierarchy.negatives_at(pairs[:, 0], uniform)
+        nodes = upload(torch.cat([pairs, drawn], 1), self.device)
+        places, free = nodes.view(1, -1).expand(self.dimension, -1), self.model.first_free
+        chosen = points.T[free:].gather(1, places).double().view(self.dimension, *nodes.shape)
+        separation, pull_back = self.model.separation(chosen[..., :1], chosen[..., 1:])
+        sinh = (separation + 2).mul_(separation).sqrt_()
+        shares = (separation + sinh).add_(1).reciprocal_()  # exp(−distance)
+        shares /= shares.sum(1, keepdim=True)
+        loss = -shares[:, 0].log().sum()
+        shares[:, 0].sub_(1)
+        slopes = shares.div_(sinh.clamp_min_(_LEAST_SINH)).mul_(-weight)
+        total.T[free:].scatter_add_(1, places, torch.cat(pull_back(slopes), 2).flatten(1))
+        return loss
+
+    def _add_compiled(
+        self, points: Tensor, pairs: Tensor, uniform: Tensor, weight: float, total: Tensor
+    ) -> Tensor | float:
+        assert self.compiled is not None
+        draws = (t.numpy() for t in (pairs, uniform, self.hierarchy.starts, self.hierarchy.skips))
+        on_ball = self.model is MODELS["ball"]
+        return self.compiled(points.numpy(), on_ball, *draws, weight, _LEAST_SINH, total.numpy())
+
+
+def _compiled(device: torch.device) -> Callable[..., float] | None:
+    """The compiled loop, wherever the library would compile its steps."""
+    if device.type != "cpu" or os.environ.get("RSGD_COMPILED") == "0":
+        return None
+    try:
+        from .embedding_compiled import add_gradient
+    except (ImportError, RuntimeError):  # no Numba, or no folder for its cache
+        return None
+    return add_gradient

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..datasets.types import Pairs
 from ..errors import UserError
@@ -30,18 +31,17 @@ class Hierarchy:
                 f"{pairs.name} leaves nothing to learn: it needs a child with one node that is its "
                 "ancestor and another that is not"
             )
-        # For each node that a child must not draw, the number of negatives that come before it.
+        # For each node that a child must not draw, child × nodes + the negatives before it.
         barred = torch.cat([keys, torch.arange(nodes) * (nodes + 1)]).sort().values
-        self._starts = (self.counts + 1).cumsum(0) - (self.counts + 1)
-        self._skips = barred - (torch.arange(len(barred)) - self._starts[barred // nodes])
+        self.starts = pad((self.counts + 1).cumsum(0), (1, 0))
+        self.skips = barred - (torch.arange(len(barred)) - self.starts[barred // nodes])
 
-    def draw(self, children: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        """`count` negatives for each child, uniformly and with replacement."""
+    def negatives_at(self, children: Tensor, uniform: Tensor) -> Tensor:
+        """Turn a row of numbers in [0, 1) for each child into as many of its negatives."""
         children = children.unsqueeze(1)
-        uniform = torch.rand(len(children), count, dtype=torch.float64, generator=generator)
-        places = uniform.mul_(self.negatives[children]).long()
-        skipped = torch.searchsorted(self._skips, places + children * self.nodes, right=True)
-        return places.add_(skipped).sub_(self._starts[children])
+        places = (uniform * self.negatives[children]).long()
+        skipped = torch.searchsorted(self.skips, places + children * self.nodes, right=True)
+        return places.add_(skipped).sub_(self.starts[children])
 
     def reconstruction(self, points: Tensor) -> dict[str, float]:
         """Rank each ancestor among its child's negatives, by distance on the hyperboloid.
