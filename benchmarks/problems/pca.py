@@ -12,6 +12,7 @@ from .batches import Rows, distinct
 # A loss below this share of the data's mean square is rounding, and is reported as 0.
 _ROUNDING = 1e-10
 _MAX_COMPILED_RANK = 128
+_MOMENT_ROWS = 512
 
 
 class PCA:
@@ -32,8 +33,9 @@ class PCA:
         # For evaluation alone. Training reads the rows that were drawn.
         self.evaluation_cost = 4 * self.dimension
         self._moment = self.data.rows.new_zeros(self.dimension, self.dimension, dtype=torch.float64)
-        for piece in self.data.rows.split(self.data.piece_length):
-            wide = piece.double()
+        buffer = self._moment.new_empty(_MOMENT_ROWS, self.dimension)
+        for piece in self.data.rows.split(_MOMENT_ROWS):
+            wide = buffer[: len(piece)].copy_(piece)
             self._moment.addmm_(wide.T, wide, alpha=1 / self.size)
         values, vectors = torch.linalg.eigh(self._moment)
         self.eigenvalues, self.eigenvectors = values.flip(0), vectors.flip(1)

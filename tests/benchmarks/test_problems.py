@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 from benchmarks.datasets.ratings import synthetic
 from benchmarks.datasets.types import Matrix, Ratings
 from benchmarks.errors import UserError
-from benchmarks.problems import base, batches, least_squares
+from benchmarks.problems import base, batches, known_entries, least_squares
 from benchmarks.problems.completion import Completion
 from benchmarks.problems.pca import PCA
 from benchmarks.problems.sphere import SphereProblem
@@ -177,10 +177,12 @@ def test_a_rank_that_is_too_high_is_refused(rank, message):
 
 
 class OneDevice(TorchDispatchMode):
-    """Fails an operation that mixes devices, or that multiplies matrices on the CPU."""
+    """Fails whatever mixes devices, multiplies matrices on the CPU, or blocks to upload."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        if func is torch.ops.aten._to_copy.default and args[0].is_cpu and "device" in kwargs:
+            assert kwargs["device"].type == "cpu" or kwargs.get("non_blocking"), "an upload blocks"
         devices = {tensor.device.type for tensor in tensors if tensor.dim()}
         assert len(devices) <= 1 and not ("mm" in str(func) and "cpu" in devices), func
         if func is torch.ops.aten._local_scalar_dense.default and args[0].is_meta:
@@ -192,9 +194,10 @@ class OneDevice(TorchDispatchMode):
 
 @pytest.mark.parametrize("batch", [2, 200])
 @pytest.mark.parametrize("kind", ["pca", "sphere", "sparse", "dense"])
-def test_the_work_stays_on_the_device(kind, batch):
+def test_the_work_stays_on_the_device(kind, batch, monkeypatch):
     # The meta device stands in for a GPU, because the indices must keep their values on the CPU.
     device = torch.device("meta")
+    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda tensor: tensor)
     if kind == "pca":
         problem = PCA(Matrix("x", torch.rand(40, 6)), 3, device)
     elif kind == "sphere":
@@ -202,6 +205,7 @@ def test_the_work_stays_on_the_device(kind, batch):
     else:
         problem = Completion(ratings(0.4 if kind == "sparse" else 0.9), 3, torch.float32, device)
     params, indices = problem.start(0), torch.randint(5, 40, (batch,))
+    known_entries.outer_products(torch.empty(1, 3, device=device))  # uploads its constants, once
     with OneDevice():
         problem.accumulate(params, indices, 1.0)
     assert params[0].grad.is_meta
