@@ -1,13 +1,14 @@
 """A DataLoader for tensors that are already in memory or on the device."""
 
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
+from ._sampling.passes import Pass
 from .sampler import IncreasingBatchSampler
 
 __all__ = ["tensor_loader"]
@@ -28,23 +29,64 @@ def tensor_loader(*tensors: Tensor, batch_sampler: Iterable[Sequence[int]]) -> D
         raise ValueError(f"tensors must all have the same number of rows, got {lengths}")
     if not isinstance(batch_sampler, Iterable):
         raise TypeError(f"batch_sampler must yield lists of indices, got {batch_sampler!r}")
-    expected = (
-        batch_sampler.data_size if isinstance(batch_sampler, IncreasingBatchSampler) else None
-    )
-    if expected not in (None, lengths[0]):
-        raise ValueError(
-            f"batch_sampler draws from {expected} samples, but the tensors have {lengths[0]} "
-            "rows: build it over one of these tensors"
-        )
+    if isinstance(batch_sampler, IncreasingBatchSampler):
+        batch_sampler._run.rows.check_data_length(lengths[0])
     batches: Any = batch_sampler
-    return DataLoader(_BatchIndexed(*tensors), batch_sampler=batches, collate_fn=tuple)
+    return _TensorLoader(_BatchIndexed(*tensors), batch_sampler=batches, collate_fn=tuple)
 
 
 class _BatchIndexed(TensorDataset):
     def __getitems__(self, indices: Sequence[int] | Tensor) -> list[Tensor]:
         if isinstance(indices, list) and indices:
             # Several times faster than torch.tensor on a long list.
-            index = torch.frombuffer(array("q", indices), dtype=torch.int64)
-        else:
-            index = torch.as_tensor(indices, dtype=torch.int64)
-        return [tensor.index_select(0, index.to(tensor.device)) for tensor in self.tensors]
+            return self.rows(torch.frombuffer(array("q", indices), dtype=torch.int64))
+        device = indices.device if isinstance(indices, Tensor) else "cpu"
+        return self.rows(torch.as_tensor(indices, dtype=torch.int64, device=device))
+
+    def rows(self, index: Tensor) -> list[Tensor]:
+        batch, local = [], index
+        for tensor in self.tensors:
+            if tensor.device != local.device:
+                local = _upload(index, tensor.device)
+            batch.append(tensor.index_select(0, local))
+        return batch
+
+
+def _upload(index: Tensor, device: torch.device) -> Tensor:
+    """`index` on `device`, without waiting for the work that is queued there."""
+    if not index.is_cpu or device.type not in ("cuda", "xpu"):
+        return index.to(device)
+    # A blocking copy drains the stream, and one from pageable memory may. Torch keeps a pinned
+    # block from reuse until its copy is done.
+    if torch.get_device_module(device).is_available():
+        index = index.pin_memory()
+    return index.to(device, non_blocking=True)
+
+
+class _TensorLoader(DataLoader[Any]):
+    """Takes our sampler's indices as arrays, and skips the bookkeeping that workers need."""
+
+    def __iter__(self) -> Any:
+        sampler = self.batch_sampler
+        if (
+            getattr(type(sampler), "__iter__", None) is not IncreasingBatchSampler.__iter__
+            or type(self.dataset) is not _BatchIndexed
+            or self.num_workers
+            or self.pin_memory
+        ):
+            return super().__iter__()
+        # A DataLoader draws a seed here. So do we, or a model's dropout would tell us apart.
+        torch.empty((), dtype=torch.int64, device="cpu").random_(generator=self.generator)
+        return _Batches(self)
+
+
+class _Batches(Iterator[Any]):
+    def __init__(self, loader: Any) -> None:
+        self._loader, self._rows, self._collate = loader, loader.dataset.rows, loader.collate_fn
+        self._pass: Pass = iter(loader.batch_sampler)
+
+    def __next__(self) -> Any:
+        return self._collate(self._rows(torch.from_numpy(self._pass.next_array())))
+
+    def __len__(self) -> int:
+        return len(self._loader)

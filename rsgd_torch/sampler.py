@@ -1,36 +1,39 @@
 """A batch sampler whose batches are a pure function of the step and a seed."""
 
 from collections.abc import Iterable, Iterator, Sized
-from itertools import chain, islice
 from typing import Any
 
+from numpy.typing import ArrayLike
+from torch import Tensor
 from torch.utils.data import Sampler
 
 from . import _checks
-from ._sampling import shares
-from ._sampling.draws import Draws
-from ._sampling.passes import NoSync, Pass, Position, Step, check_loader
-from ._sampling.plan import Epochs, WholeRun, cuts
+from ._sampling import readers, states
+from ._sampling.passes import STREAM, Pass, Run
+from ._sampling.plan import Epochs, Plan, WholeRun
+from ._sampling.progress import Cursor, Position
+from ._sampling.rows import Rows
 from ._sampling.sizes import FOREVER, Sizes
+from ._sampling.steps import NoSync, Step, check_loader, group
 from .schedules import Schedule
 
 __all__ = ["IncreasingBatchSampler"]
-
-_VERSION = 1
-_END = object()
 
 
 class IncreasingBatchSampler(Sampler[list[int]]):
     """Index lists of a scheduled size, for ``DataLoader(batch_sampler=...)``.
 
     Args:
-        data_source: anything with a length, N.
-        schedule: the global batch size, as an int or a function of the step. It is rounded to
-            the nearest integer, then capped by `max_batch_size`, and by N without `replacement`.
-            A size above 10**8 is refused.
+        data_source: anything with a length, N. A `SubsetRandomSampler` gives its indices too, and
+            a `WeightedRandomSampler` its weights.
+        schedule: the global batch size, as an int, a function of the step or an `AdaptiveGrowth`.
+            It is rounded to the nearest integer, then capped by `max_batch_size`, and without
+            `replacement` by the number of rows. A size above 10**8 is refused.
         total_steps: with a number, one pass is the whole run. With None, one pass is one epoch,
             and the step count carries on from pass to pass.
-        replacement: draw independently and uniformly, as the paper does.
+        indices: draw from these rows only, given as their numbers or as a mask.
+        weights: one for each row that can be drawn. Draws are in proportion, with `replacement`.
+        replacement: draw independently, as the paper does. Otherwise no batch holds a row twice.
         max_batch_size: a cap on the schedule.
         micro_batch_size: no index list is longer. Use `steps` to put a step together again.
         drop_last: leave out an epoch's short last batch.
@@ -54,6 +57,8 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         schedule: int | Schedule,
         total_steps: int | None = None,
         *,
+        indices: ArrayLike | Tensor | None = None,
+        weights: ArrayLike | Tensor | None = None,
         replacement: bool = False,
         max_batch_size: int | None = None,
         micro_batch_size: int | None = None,
@@ -63,34 +68,36 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         num_replicas: int | None = None,
         rank: int | None = None,
     ) -> None:
-        if not isinstance(data_source, Sized):
-            raise TypeError(f"data_source must have a length, got {type(data_source).__name__}")
-        length = _checks.integer("len(data_source)", len(data_source), 1)
+        rows = Rows(data_source, indices, weights, _checks.flag("replacement", replacement))
         total_steps = _checks.optional_integer("total_steps", total_steps, 1)
-        replacement = _checks.flag("replacement", replacement)
         drop_last = _checks.flag("drop_last", drop_last)
         max_batch_size = _checks.optional_integer("max_batch_size", max_batch_size, 1)
         micro_batch_size = _checks.optional_integer("micro_batch_size", micro_batch_size, 1)
         self._settings: dict[str, Any] = {
-            "len(data_source)": length,
+            "len(data_source)": rows.length,
+            **rows.settings,
             "total_steps": total_steps,
-            "replacement": replacement,
+            "replacement": rows.replacement,
             "max_batch_size": max_batch_size,
             "micro_batch_size": micro_batch_size,
             "drop_last": drop_last,
             "seed": _checks.integer("seed", seed),
         }
-        cap = max_batch_size if replacement else min(length, max_batch_size or length)
-        self._sizes = Sizes(schedule, cap)
-        self._plan = (
-            Epochs(self._sizes, length, drop_last)
+        sizes = Sizes(schedule, max_batch_size)
+        # A live schedule has no last stage, so it needs a cap with replacement too.
+        if not rows.replacement or (sizes.live is not None and max_batch_size is None):
+            sizes.cap = min(sizes.cap, rows.count)
+        self._plan: Plan = (
+            Epochs(sizes, rows.per_epoch, drop_last)
             if total_steps is None
-            else WholeRun(self._sizes, total_steps)
+            else WholeRun(sizes, total_steps)
         )
-        self._sharing = num_replicas, rank, micro_batch_size
-        self._last_start: Position | None = None
-        self._seek(self._position_of("start_step", start_step))
-        self._checked_share(self._next)
+        start = self._position_of("start_step", start_step)
+        sharing = num_replicas, rank, micro_batch_size
+        self._run = Run(rows, sizes, Cursor(self._plan, start), self._settings["seed"], sharing)
+        self._run.checked_share(start)
+        if sizes.live is not None:
+            sizes.live._attach(self._run)
 
     @property
     def data_size(self) -> int:
@@ -100,18 +107,23 @@ class IncreasingBatchSampler(Sampler[list[int]]):
     @property
     def epoch(self) -> int:
         """The epoch of the next pass: where a resumed epoch loop starts."""
-        return self._next.epoch
+        return self._run.cursor.next_start().epoch
 
     def batch_size_at(self, step: int) -> int:
-        """The scheduled global size. An epoch's last batch may be shorter."""
-        return self._sizes.at(_checks.integer("step", step, 0))
+        """The scheduled global size, as decided so far. An epoch's last batch may be shorter."""
+        return self._run.sizes.at(_checks.integer("step", step, 0))
 
     def steps_in(self, epochs: int) -> int:
         """The number of optimizer steps in the first `epochs` epochs."""
         if not isinstance(self._plan, Epochs):
             raise ValueError("steps_in needs total_steps=None: a whole-run sampler has no epochs")
+        if self._run.sizes.live is not None:
+            raise ValueError(
+                "steps_in cannot count the steps of a schedule that is decided during the run: "
+                "set the run's length with total_steps, or step the scheduler once an epoch"
+            )
         steps = self._plan.first_step(_checks.integer("epochs", epochs, 0))
-        self._sizes.check(0, steps)
+        self._run.sizes.check(0, steps)
         return steps
 
     def set_epoch(self, epoch: int) -> None:
@@ -120,16 +132,29 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         It has no effect on a whole-run sampler.
         """
         epoch = _checks.integer("epoch", epoch, 0)
-        if isinstance(self._plan, Epochs) and epoch != self._next.epoch:
-            self._seek(Position(epoch, self._plan.first_step(epoch)))
+        # A loader that Accelerate prepared would set its own count, which starts at 0 on resuming.
+        if isinstance(self._plan, Epochs) and not readers.is_prepared_loader_starting():
+            self._run.cursor.was_placed = True
+            if epoch != self.epoch:
+                self._run.seek(Position(epoch, self._plan.first_step(epoch)))
+
+    def reset(self) -> None:
+        """Start a new run, from step 0. An `AdaptiveGrowth` forgets its decisions."""
+        if self._run.sizes.live is not None:
+            self._run.sizes.live._reset()
+        self._run.stream = STREAM
+        self._run.seek(Position(0, 0))
 
     def __len__(self) -> int:
-        share, start = shares.resolve(*self._sharing), self._next
+        """The number of index lists in the pass that is being read, or else in the next one."""
+        run, share = self._run, self._run.share()
+        active = run.cursor.active if run.reading is not None else None
+        start = active.start if active is not None and active.is_open else run.cursor.next_start()
         runs = self._plan.runs(start.epoch, start.step)
         return sum(count * share.count(size) for _, count, size in runs) - start.part
 
     def __iter__(self) -> Iterator[list[int]]:
-        return Pass(self._lists(), lambda: self._handed_out, self._seek)
+        return Pass(self._run)
 
     def steps(self, loader: Iterable[Any], *, no_sync: NoSync | None = None) -> Iterator[Step]:
         """Group one pass of `loader` into optimizer steps of ``(batch, weight)`` pairs.
@@ -146,50 +171,52 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         check_loader(loader, self)
         if no_sync is not None and not callable(no_sync):
             raise TypeError("no_sync must be a function, such as model.no_sync, or None")
-        return self._steps(loader, no_sync)
+        return group(self._run, loader, no_sync)
 
     def state_dict(self, step: int | None = None) -> dict[str, Any]:
-        """The settings and the position, in plain types.
+        """The settings, the loop's position and an `AdaptiveGrowth`'s state, for `torch.save`.
 
-        Workers read ahead of the training loop. `steps` and `StatefulDataLoader` allow for that;
-        in a bare loop over a loader with workers, give the number of steps taken as `step`.
+        What a `DataLoader`'s workers have read ahead is allowed for. Behind a prefetcher of your
+        own, give the number of steps taken as `step`.
         """
-        if step is None:
-            position = self._consumed or self._handed_out
-        else:
-            position = self._position_of("step", step)
+        run, live = self._run, self._run.sizes.live
+        position = self._loop_position() if step is None else self._position_of("step", step)
+        schedule = None
+        if live is not None:
+            schedule = (
+                live._shared_state() if readers.is_stateful_loader() else live._copied_state()
+            )
         return {
-            "version": _VERSION,
-            "settings": {**self._settings, "schedule": self._describe_schedule(position)},
+            "version": states.VERSION,
+            "settings": self._settings_at(position),
+            "stream": run.stream,
             "position": position._asdict(),
-            "num_replicas": shares.resolve(*self._sharing).num_replicas,
+            "num_replicas": run.share().num_replicas,
+            "schedule": schedule,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from a saved position. Only the number of ranks may differ."""
-        keys = ("settings", "position", "num_replicas")
-        _checks.saved_state("IncreasingBatchSampler", state, _VERSION, keys)
-        position, saved = Position(**state["position"]), state["settings"]
-        ours = {**self._settings, "schedule": self._describe_schedule(position)}
+        run, state = self._run, states.current(state, self._run.rows)
+        position = Position(**state["position"])
+        saved, ours = state["settings"], self._settings_at(position)
         if position.part:  # inside a step, the division among the ranks matters too
             saved = {**saved, "num_replicas": state["num_replicas"]}
-            ours["num_replicas"] = shares.resolve(*self._sharing).num_replicas
-        differences = [
-            f"{name} was {saved.get(name)} and is {value}"
-            for name, value in ours.items()
-            if saved.get(name) != value
-        ]
-        if differences:
-            raise ValueError(
-                f"the state is from a sampler with other settings: {'; '.join(differences)}. "
-                "Use the saved settings, or start_step to go on with new ones"
-            )
-        self._seek(position)
+            ours["num_replicas"] = run.share().num_replicas
+        states.check_settings(saved, ours)
+        if run.sizes.live is not None:
+            run.sizes.live._load_state(state["schedule"])
+        run.stream = state["stream"]
+        run.seek(position)
 
-    def _seek(self, position: Position) -> None:
-        self._next = position  # where the next pass starts
-        self._handed_out = position  # how far a loader has read
-        self._consumed: Position | None = None  # how far the loop over `steps` has read
+    def _loop_position(self) -> Position:
+        active = self._run.cursor.active
+        if active is not None and active.is_hidden and not readers.is_stateful_loader():
+            raise RuntimeError(
+                "Accelerate hides how far the loop has read this sampler: save "
+                "state_dict(step=steps_taken), or leave the loader out of prepare()"
+            )
+        return self._run.cursor.position()
 
     def _position_of(self, name: str, step: int) -> Position:
         step = _checks.integer(name, step, 0)
@@ -197,65 +224,7 @@ class IncreasingBatchSampler(Sampler[list[int]]):
             raise ValueError(f"{name} ({step}) exceeds total_steps")
         return Position(self._plan.epoch_of(step), step)
 
-    def _following(self, start: Position) -> Position:
-        """Where the pass after the one from `start` begins."""
-        if isinstance(self._plan, WholeRun):
-            return start
-        return Position(start.epoch + 1, self._plan.first_step(start.epoch + 1))
-
-    def _lists(self) -> Iterator[list[int]]:
-        # Nothing here runs before the first list is asked for: loaders call iter() freely. From
-        # then on the next pass is settled, however far workers read and wherever the loop stops.
-        start = position = self._next
-        share = self._checked_share(start)
-        self._seek(start)
-        self._last_start, self._next = start, self._following(start)
-        draws = Draws(self.data_size, self._settings["replacement"], self._settings["seed"])
-        for cut in cuts(self._plan, start.epoch, start.step):
-            indices, pieces = draws.indices(cut), share.pieces(cut.size)
-            for piece in pieces[position.part :]:
-                self._handed_out = position = position.after(len(pieces))
-                yield indices[piece.start : piece.stop].tolist()
-        if isinstance(self._plan, Epochs):
-            self._handed_out = self._next
-
-    def _steps(self, loader: Iterable[Any], no_sync: NoSync | None) -> Iterator[Step]:
-        # A stateful loader restores the position when it starts, so it is read only after that.
-        rest = iter(loader)
-        batches = chain(iter(list(islice(rest, 1))), rest)
-        start, self._last_start = self._last_start, None
-        if start is None:
-            raise ValueError("loader does not use this sampler: give it batch_sampler=sampler")
-        share, position = shares.resolve(*self._sharing), start
-
-        def fetch() -> Any:
-            nonlocal position
-            if (batch := next(batches, _END)) is _END:
-                raise RuntimeError(f"loader ended inside step {position.step}: it drops batches")
-            self._consumed = position = position.after(len(pieces))
-            return batch
-
-        for cut in cuts(self._plan, start.epoch, start.step):
-            self._consumed, pieces = position, share.pieces(cut.size)
-            step = Step(cut, pieces[position.part :], fetch, no_sync)
-            try:
-                yield step
-            finally:
-                unread = step._abandon()
-            for _ in range(unread):
-                fetch()
-        if next(batches, _END) is not _END:
-            raise RuntimeError("loader gave more batches than the sampler has index lists")
-        self._consumed = None
-
-    def _checked_share(self, start: Position) -> shares.Share:
-        share = shares.resolve(*self._sharing)
-        self._sizes.check(start.step, self._pass_end(start), share.num_replicas)
-        return share
-
-    def _describe_schedule(self, position: Position) -> str:
-        """Describe the schedule to the end of the pass that `position` lies in."""
-        return self._sizes.describe(self._pass_end(position))
-
-    def _pass_end(self, position: Position) -> int:
-        return int(self._settings["total_steps"] or self._following(position).step)
+    def _settings_at(self, position: Position) -> dict[str, Any]:
+        """With the schedule described to the end of the pass that `position` lies in."""
+        end = self._plan.end(position.epoch)
+        return {**self._settings, "schedule": self._run.sizes.describe(end)}

@@ -1,106 +1,137 @@
-"""One pass over the sampler, and its grouping into optimizer steps."""
+"""One pass over the sampler: its index lists, in order."""
 
-from collections.abc import Callable, Generator, Iterator
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
-from .plan import Cut
-from .shares import Piece
+from . import readers, shares
+from .draws import Independent, Shuffled
+from .plan import Epochs, Seams, WholeRun
+from .progress import Cursor, Position, Progress
+from .rows import Indices, Rows
+from .sizes import Sizes
 
-NoSync = Callable[[], AbstractContextManager[Any]]
+# Stream 1 lets a batch that lies across two permutations hold a sample twice. Stream 2 does not.
+STREAM = 2
 
 
-class Position(NamedTuple):
-    """The next index list: number `part` of step `step`.
+@dataclass
+class Run:
+    """All that a pass needs of its sampler."""
 
-    At the end of an epoch, `step` is the first of the next one, and `epoch` moves on only when
-    the pass has been found empty. A loop saved on its last batch thus resumes inside its epoch.
-    """
+    rows: Rows
+    sizes: Sizes
+    cursor: Cursor
+    seed: int
+    sharing: tuple[int | None, int | None, int | None]
+    stream: int = STREAM
+    reading: Progress | None = None  # the pass of the newest iterator, once that has begun
 
-    epoch: int
-    step: int
-    part: int = 0
+    def share(self) -> shares.Share:
+        return shares.resolve(*self.sharing)
 
-    def after(self, parts_in_step: int) -> "Position":
-        if self.part + 1 < parts_in_step:
-            return Position(self.epoch, self.step, self.part + 1)
-        return Position(self.epoch, self.step + 1)
+    def checked_share(self, start: Position) -> shares.Share:
+        share = self.share()
+        self.sizes.check(start.step, self.cursor.plan.end(start.epoch), share.num_replicas)
+        return share
+
+    def seek(self, position: Position) -> None:
+        self.cursor.seek(position)
+        self.cursor.was_placed, self.reading = True, None
+
+    def draws(self, start: Position) -> Independent | Shuffled:
+        if self.rows.replacement:
+            return Independent(self.rows, self.seed)
+        mended = self.stream > 1 and isinstance(self.cursor.plan, WholeRun)
+        seams = Seams(self.sizes, self.rows.count, start.step) if mended else None
+        return Shuffled(self.rows, self.seed, seams)
 
 
 class Pass(Iterator[list[int]]):
-    """The sampler's iterator.
+    """The sampler's iterator. Nothing happens before the first list: loaders call iter() freely.
 
     Its state is the position handed out, prefetched lists included. `StatefulDataLoader` saves
     that beside each batch it requests, and restores it after the sampler's own.
     """
 
-    def __init__(
-        self,
-        lists: Iterator[list[int]],
-        tell: Callable[[], Position],
-        seek: Callable[[Position], None],
-    ) -> None:
-        self._lists, self._tell, self._seek = lists, tell, seek
+    def __init__(self, run: Run) -> None:
+        self._progress: Progress | None = None
+        self._run, run.reading = run, None
 
     def __next__(self) -> list[int]:
-        return next(self._lists)
+        return self.next_array().tolist()
 
-    def state_dict(self) -> dict[str, int]:
-        return self._tell()._asdict()
+    def next_array(self) -> Indices:
+        """The next list as an array, for a reader that would only turn it into one."""
+        progress, run = self._progress or self._begin(), self._run
+        indices, position = next(self._lists, (None, progress.end))
+        progress.recent.append(position)
+        run.cursor.active = run.reading = progress
+        if indices is None:
+            progress.refusals += 1
+        if run.sizes.live is not None:
+            run.sizes.live._drew(run)
+        if indices is None:
+            raise StopIteration
+        return indices
 
-    def load_state_dict(self, state: dict[str, int]) -> None:
-        self._seek(Position(**state))
+    def __del__(self) -> None:
+        if self._progress is not None:
+            self._run.cursor.close(self._progress)
 
+    def state_dict(self) -> dict[str, Any]:
+        progress, cursor, live = self._progress, self._run.cursor, self._run.sizes.live
+        if progress is None:
+            position = cursor.next_start()
+        else:
+            position = cursor.beyond(progress) if progress.refusals else progress.handed_out
+        return position._asdict() | ({} if live is None else {"schedule": live._shared_state()})
 
-class Step:
-    """One optimizer step: iterate it once for its ``(batch, weight)`` pairs.
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if self._run.sizes.live is not None:
+            self._run.sizes.live._load_state(state["schedule"])
+        self._run.seek(Position(state["epoch"], state["step"], state["part"]))
 
-    `index` is the step's number, `batch_size` its global size, and ``len(step)`` the number of
-    pairs.
-    """
-
-    def __init__(
-        self, cut: Cut, pieces: list[Piece], fetch: Callable[[], Any], no_sync: NoSync | None
-    ) -> None:
-        self.index = cut.step
-        self.batch_size = cut.size
-        self._pieces, self._fetch = pieces, fetch
-        self._unread = len(pieces)
-        self._pairs = self._read(no_sync)
-
-    def __len__(self) -> int:
-        return len(self._pieces)
-
-    def __iter__(self) -> Iterator[tuple[Any, float]]:
-        if not self._unread:
-            raise RuntimeError(
-                f"step {self.index} has been read already: iterate each step once, before "
-                "asking for the next, and keep list(step) if you need it again"
-            )
-        return self._pairs
-
-    def _read(self, no_sync: NoSync | None) -> Generator[tuple[Any, float], None, None]:
-        for piece in self._pieces:
-            self._unread -= 1
-            with no_sync() if no_sync and self._unread else nullcontext():
-                yield self._fetch(), piece.weight
-
-    def _abandon(self) -> int:
-        """Leave `no_sync`, and return the number of batches that were never read."""
-        self._pairs.close()
-        unread, self._unread = self._unread, 0
-        return unread
+    def _begin(self) -> Progress:
+        run, reader = self._run, readers.current()
+        start = run.cursor.next_start()
+        share = run.checked_share(start)
+        _check_reader(reader, run, start, share)
+        self._lists = _lists(run, start, share)
+        self._progress = run.cursor.begin(reader)
+        return self._progress
 
 
-def check_loader(loader: Any, sampler: object) -> None:
-    """Refuse a loader whose output cannot be matched to the sampler's index lists."""
-    if getattr(loader, "batch_sampler", sampler) is not sampler:
+def _lists(run: Run, start: Position, share: shares.Share) -> Iterator[tuple[Indices, Position]]:
+    """Each of this rank's index lists, with the position after it."""
+    draws, position = run.draws(start), start
+    for cut in run.cursor.plan.cuts(start.epoch, start.step):
+        indices, pieces = draws.indices(cut), share.pieces(cut.size)
+        for piece in pieces[position.part :]:
+            position = position.after(len(pieces))
+            yield indices[piece.start : piece.stop], position
+
+
+def _check_reader(reader: readers.Reader, run: Run, start: Position, share: shares.Share) -> None:
+    """Refuse what Accelerate would do a second time: share batches out, or skip to a position."""
+    if reader.processes > 1 and share.num_replicas > 1:
         raise ValueError(
-            "loader does not use this sampler: build it with batch_sampler=sampler, and do not "
-            "let a framework wrap it"
+            "the sampler shares each batch among the ranks, and a loader that Accelerate prepared "
+            "would drop all but one in every few of those shares: leave the loader out of prepare()"
         )
-    if getattr(loader, "num_workers", 0):
-        if not getattr(loader, "in_order", True):
-            raise ValueError("steps() needs the batches in order: leave in_order=True")
-        if getattr(loader, "snapshot_every_n_steps", 1) != 1:
-            raise ValueError("steps() needs the loader's default, snapshot_every_n_steps=1")
+    if not reader.skips:
+        return
+    plan = run.cursor.plan
+    first = plan.first_step(start.epoch) if isinstance(plan, Epochs) else 0
+    if start.steps_begun > first or run.sizes.live is not None:
+        raise ValueError(
+            "this sampler resumes from its own state, so skip_first_batches would give the wrong "
+            "batches: load the sampler's state, and skip nothing"
+        )
+    if isinstance(plan, Epochs) and not start.epoch and not run.cursor.was_placed:
+        warnings.warn(
+            "skip_first_batches is skipping into epoch 0: to resume a later epoch, call "
+            "sampler.set_epoch first",
+            stacklevel=2,
+        )

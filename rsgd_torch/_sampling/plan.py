@@ -15,6 +15,14 @@ class Cut(NamedTuple):
     size: int
 
 
+class Seam(NamedTuple):
+    """The start of permutation `number`. A batch has `before` samples up to it, `after` past it."""
+
+    number: int
+    before: int = 0
+    after: int = 0
+
+
 class WholeRun:
     """A single pass of `total_steps` batches, each of its scheduled size."""
 
@@ -28,8 +36,19 @@ class WholeRun:
     def runs(self, epoch: int, start: int) -> Iterator[tuple[int, int, int]]:
         return self.sizes.runs(start, self.total_steps)
 
-    def offset(self, epoch: int, step: int) -> int:
-        return self.sizes.total(step)
+    def end(self, epoch: int) -> int:
+        return self.total_steps
+
+    def boundary(self, step: int) -> int:
+        """The first step from `step` on at which a live schedule may change the size."""
+        return step
+
+    def cuts(self, epoch: int, start: int) -> Iterator[Cut]:
+        """The batches of the pass, from step `start` on."""
+        runs = self.runs(epoch, start)
+        if self.sizes.live is not None:  # a size is asked for only when its batch is
+            runs = ((step, 1, self.sizes.at(step)) for step in range(start, self.total_steps))
+        return _cuts(runs, self.sizes.total(start))
 
 
 class Epochs:
@@ -39,13 +58,27 @@ class Epochs:
         self.sizes = sizes
         self.length = length
         self.drop_last = drop_last
-        self._firsts = [0]
+        self._known: tuple[object, list[int]] = None, [0]
+
+    @property
+    def _firsts(self) -> list[int]:
+        """The first steps of the epochs counted so far. A live schedule's decision voids them."""
+        live = self.sizes.live
+        if live is not None and self._known[0] != live.milestones:
+            self._known = live.milestones, [0]
+        return self._known[1]
 
     def first_step(self, epoch: int) -> int:
-        while len(self._firsts) <= epoch:
-            first = self._firsts[-1]
-            self._firsts.append(first + sum(count for _, count, _ in self._epoch_runs(first)))
-        return self._firsts[epoch]
+        firsts = self._firsts
+        while len(firsts) <= epoch:
+            firsts.append(firsts[-1] + sum(count for _, count, _ in self._epoch_runs(firsts[-1])))
+        return firsts[epoch]
+
+    def end(self, epoch: int) -> int:
+        return self.first_step(epoch + 1)
+
+    def boundary(self, step: int) -> int:
+        return self.end(self.epoch_of(step - 1))
 
     def epoch_of(self, step: int) -> int:
         while self._firsts[-1] < step:
@@ -58,10 +91,10 @@ class Epochs:
             if skipped < count:
                 yield first + skipped, count - skipped, size
 
-    def offset(self, epoch: int, step: int) -> int:
+    def cuts(self, epoch: int, start: int) -> Iterator[Cut]:
         runs = self._epoch_runs(self.first_step(epoch))
-        used = sum(max(0, min(count, step - first)) * size for first, count, size in runs)
-        return epoch * self.length + used
+        used = sum(max(0, min(count, start - first)) * size for first, count, size in runs)
+        return _cuts(self.runs(epoch, start), epoch * self.length + used)
 
     def _epoch_runs(self, start: int) -> Iterator[tuple[int, int, int]]:
         left = self.length
@@ -79,10 +112,52 @@ class Epochs:
                 return
 
 
-def cuts(plan: WholeRun | Epochs, epoch: int, start: int) -> Iterator[Cut]:
-    """The batches of a pass, from step `start` to its end."""
-    offset = plan.offset(epoch, start)
-    for first, count, size in plan.runs(epoch, start):
+Plan = WholeRun | Epochs
+
+
+class Seams:
+    """Where the batches before step `stop` lie across permutations of `length` samples."""
+
+    def __init__(self, sizes: Sizes, length: int, stop: int) -> None:
+        self._length = length
+        self._stretches: list[tuple[int, int]] = []  # the offset at which each size begins
+        offset = 0
+        for _, count, size in sizes.runs(0, stop):
+            if not self._stretches or self._stretches[-1][1] != size:
+                self._stretches.append((offset, size))
+            offset += count * size
+
+    def history(self, number: int) -> list[Seam]:
+        """The seams that shape permutation `number`, after one whose permutation is taken as is.
+
+        A seam reorders no more of a permutation than a batch's length. So one step back is
+        enough, unless batches are so large that this reaches the samples before the next seam.
+        """
+        seams = [self._seam(number)[0]]
+        while seams[-1].before:
+            needed = seams[-1].before
+            seam, begins = self._seam(seams[-1].number - 1)
+            if seam.before + seam.after == self._length and seam.before == needed:
+                # Batches of all the samples hand the same ones on from seam to seam.
+                seam = seam._replace(number=begins // self._length + 1)
+            if not seam.before or seam.before + seam.after + needed <= self._length:
+                seam = Seam(seam.number)
+            seams.append(seam)
+        return seams[::-1]
+
+    def _seam(self, number: int) -> tuple[Seam, int]:
+        """A seam, and the offset from which batches have had the size that they have there."""
+        offset = number * self._length
+        if not offset:
+            return Seam(0), 0
+        stretch = bisect_right(self._stretches, offset, key=lambda each: each[0]) - 1
+        begins, size = self._stretches[stretch]
+        before = (offset - begins) % size
+        return Seam(number, before, -before % size), begins
+
+
+def _cuts(runs: Iterator[tuple[int, int, int]], offset: int) -> Iterator[Cut]:
+    for first, count, size in runs:
         for step in range(first, first + count):
             yield Cut(step, offset, size)
             offset += size

@@ -1,5 +1,6 @@
 """How a global batch is divided among ranks and micro-batches."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch.distributed as dist
@@ -28,17 +29,18 @@ class Share(NamedTuple):
             return 1
         return -(-size // (self.num_replicas * self.micro_batch_size))
 
-    def pieces(self, size: int) -> list[Piece]:
+    @lru_cache(maxsize=4)  # noqa: B019 (a share is three numbers)
+    def pieces(self, size: int) -> tuple[Piece, ...]:
         """Near-equal slices. Where no sample is left, the batch's first stands in, at weight 0."""
         first, last = _slice(size, self.num_replicas, self.rank)
         count = self.count(size)
         bounds = (_slice(last - first, count, part) for part in range(count))
-        return [
+        return tuple(
             Piece(first + start, first + stop, (stop - start) * self.num_replicas / size)
             if stop > start
             else Piece(0, 1, 0.0)
             for start, stop in bounds
-        ]
+        )
 
 
 def resolve(num_replicas: int | None, rank: int | None, micro_batch_size: int | None) -> Share:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from .. import _checks
 from ..schedules import ExponentialGrowth, PolynomialGrowth, Schedule, nearest
+from .live import LiveSchedule
 
 FOREVER = 2**63
 
@@ -28,9 +29,12 @@ class Sizes:
         self.cap = math.inf if cap is None else cap
         # The exact types only: a subclass may change at any step, and may shrink.
         self.staged = type(schedule) in (int, ExponentialGrowth, PolynomialGrowth)
+        self.live = schedule if isinstance(schedule, LiveSchedule) else None
         self._digest = 0, ""
 
     def at(self, step: int) -> int:
+        if self.live is not None:
+            return int(min(self.live(step), self.cap))
         if not callable(self.schedule):
             return int(min(self.schedule, self.cap))
         value = _checks.number(f"schedule({step})", self.schedule(step))
@@ -48,6 +52,8 @@ class Sizes:
             size = self.at(start)
             settled = self.staged and size == self.cap
             end = stop if settled else min(stop, (start // every + 1) * every)
+            if self.live is not None:
+                end = min([stop, *(step for step, _ in self.live.milestones if step > start)])
             yield start, end - start, size
             start = end
 
@@ -71,6 +77,8 @@ class Sizes:
 
     def describe(self, stop: int) -> str:
         """For saved states. A function cannot be saved, so its sizes before `stop` stand for it."""
+        if self.live is not None:
+            return f"{self.live._describe()} with lag={self.live.lag}"
         if self.staged:
             return repr(self.schedule)
         if self._digest[0] != stop:
