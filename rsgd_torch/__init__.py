@@ -1,11 +1,13 @@
-"""Riemannian SGD with an increasing batch size."""
+"""Riemannian SGD and Adam with an increasing batch size."""
 
 from . import theory
+from .constraints import constrain
 from .grassmann import Grassmann
 from .loader import tensor_loader
 from .lr_scheduler import WarmupDecayLR
 from .metric import riemannian_grad_norm
-from .optimizer import RSGD
+from .optimizer import RSGD, RiemannianAdam
+from .orthogonal import Orthogonal
 from .sampler import IncreasingBatchSampler
 from .schedules import ExponentialGrowth, PolynomialGrowth
 
@@ -16,8 +18,11 @@ __all__ = [
     "ExponentialGrowth",
     "Grassmann",
     "IncreasingBatchSampler",
+    "Orthogonal",
     "PolynomialGrowth",
+    "RiemannianAdam",
     "WarmupDecayLR",
+    "constrain",
     "riemannian_grad_norm",
     "tensor_loader",
     "theory",

@@ -5,8 +5,9 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from ._factors import promoted
 from ._geoopt import geoopt
-from ._stepping.precision import full_precision, promoted
+from .kernels.precision import full_precision
 
 __all__ = ["riemannian_grad_norm"]
 

@@ -1,50 +1,33 @@
 """Catch the set-ups in which training would go wrong without a sign."""
 
+import inspect
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
-from .. import _checks
-from .._geoopt import geoopt
-from ..grassmann import Grassmann
-from .buckets import Bucket
-from .precision import HALF, full_precision, promoted
+from .._factors import promoted
+from ..kernels.precision import HALF, full_precision
+from .geometry import classify
 
 NO_MANIFOLD = (
-    "None of the parameters given to RSGD has a manifold, so it is plain SGD and nothing is "
+    "None of the parameters given to {} has a manifold, so it is plain {} and nothing is "
     "constrained. load_state_dict(assign=True), .to('meta') and FSDP2's fully_shard replace a "
     "ManifoldParameter and drop its .manifold: wrap it again afterwards, or leave it out of them."
 )
-
-_REAL_ONLY = (
-    geoopt.BirkhoffPolytope,
-    geoopt.Lorentz,
-    geoopt.Sphere,
-    geoopt.Stereographic,
-    geoopt.Stiefel,
-    geoopt.SymmetricPositiveDefinite,
-    Grassmann,
+OFF_MANIFOLD = (
+    "{} does not lie on its manifold, so its steps are not Riemannian ones. Start it at "
+    "manifold.random(...), or call constrain on its module, or its proj_() under torch.no_grad()."
 )
 
-
-def checked_options(options: dict[str, Any]) -> dict[str, Any]:
-    """A group's options, as plain values."""
-    lr = options["lr"]
-    rate = _checks.at_least("lr", lr.detach() if isinstance(lr, Tensor) else lr, 0)
-    foreach = options["foreach"]
-    checked: dict[str, Any] = {
-        "lr": lr if isinstance(lr, Tensor) else rate,
-        "stabilize": _checks.optional_integer("stabilize", options["stabilize"], 1),
-        "foreach": None if foreach is None else _checks.flag("foreach", foreach),
+# By name, which also finds them in a project's own copy of geoopt.
+_REAL_ONLY = frozenset(
+    {
+        *("BirkhoffPolytope", "Lorentz", "Sphere", "Stereographic", "SymmetricPositiveDefinite"),
+        *("CanonicalStiefel", "EuclideanStiefel", "Grassmann"),
     }
-    for name in ("momentum", "dampening", "weight_decay"):
-        checked[name] = _checks.at_least(name, options[name], 0)
-    for name in ("nesterov", "maximize", "error_if_nonfinite"):
-        checked[name] = _checks.flag(name, options[name])
-    if checked["nesterov"] and (checked["momentum"] == 0 or checked["dampening"] != 0):
-        raise ValueError("nesterov needs a momentum above 0 and a dampening of 0")
-    return checked
+)
 
 
 def name_of(param: Tensor, groups: list[dict[str, Any]]) -> str:
@@ -57,45 +40,62 @@ def name_of(param: Tensor, groups: list[dict[str, Any]]) -> str:
     return "a parameter"
 
 
-def unsupported(param: Tensor) -> str | None:
-    """Why RSGD cannot step this parameter, if it cannot."""
+def is_a_shard(optimizer: Optimizer) -> bool:
+    """Whether another optimizer is building this one, as ZeRO does for one rank's parameters."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_varnames[:1] == ("self",):
+            builder = frame.f_locals.get("self")
+            if isinstance(builder, Optimizer) and builder is not optimizer:
+                return True
+        frame = frame.f_back
+    return False
+
+
+def unsupported(param: Tensor, slots: int) -> str | None:
+    """Why a rule with so many slots cannot step this parameter, if it cannot."""
     manifold = getattr(param, "manifold", None)
-    if manifold is None or type(manifold) is geoopt.Euclidean:
+    if classify(manifold, False)[0] is None:
         return None
-    if not isinstance(manifold, geoopt.Manifold):
-        return f"has {manifold!r} as its manifold: give it an instance of geoopt.Manifold"
+    if isinstance(manifold, type):
+        return f"has the class {manifold.__name__} as its manifold: give it an instance"
+    needs = [("egrad2rgrad",), ("retr",), ("retr_transp", "transp"), ("component_inner", "inner")]
+    for names in needs[: 2 + slots]:
+        if not any(callable(getattr(manifold, name, None)) for name in names):
+            return (
+                f"has {manifold!r} as its manifold, which has no method {' or '.join(names)}: "
+                "give it a geoopt.Manifold, or an object with the same methods"
+            )
     if hasattr(param, "placements"):
         return (
             "is a sharded DTensor, but a manifold step needs the whole point on each rank: "
             "keep it replicated, with DDP or fully_shard's ignored_params"
         )
     if param.is_complex():
-        for part in manifold.modules():
+        for part in manifold.modules() if isinstance(manifold, torch.nn.Module) else [manifold]:
             # A subclass with a gradient of its own is trusted to conjugate.
-            if isinstance(part, _REAL_ONLY) and part.egrad2rgrad.__module__.startswith(
-                ("geoopt.", "rsgd_torch.")
-            ):
+            owner = next((kind for kind in type(part).__mro__ if "egrad2rgrad" in vars(kind)), None)
+            if owner and owner.__name__ in _REAL_ONLY and "egrad2rgrad" not in vars(part):
                 return (
-                    f"is complex, but {part.name} is a real manifold and its step would leave "
-                    "it: use a real parameter, or a manifold written for complex numbers"
+                    f"is complex, but {type(part).__name__} is a real manifold and its step would "
+                    "leave it: use a real parameter, or a complex manifold such as Orthogonal"
                 )
     return None
 
 
-def off_manifold(bucket: Bucket) -> Tensor | None:
-    """A parameter of the bucket that is further from its manifold than rounding explains."""
-    params: list[Any] = bucket.params
-    manifold = params[0].manifold
-    if len(params) > 1 and _lies_on(manifold, torch.stack(params)):
-        return None
-    return next((param for param in params if not _lies_on(manifold, param)), None)
-
-
-def _lies_on(manifold: Any, point: Tensor) -> bool:
-    tolerance = 5e-2 if point.dtype in HALF else 5e-3
+def is_off_manifold(param: Tensor) -> bool:
+    """Whether the parameter is further from its manifold than rounding explains."""
+    manifold: Any = getattr(param, "manifold", None)
+    if manifold is None:
+        return False
+    tolerance = 5e-2 if param.dtype in HALF else 5e-3
     try:
-        with full_precision(point):
-            point = promoted(point.detach())
-            return bool(manifold.check_point_on_manifold(point, atol=tolerance, rtol=tolerance))
-    except (RuntimeError, TypeError):  # a manifold without the check, or a tensor without values
-        return True
+        with full_precision(param):
+            point = promoted(param.detach())
+            if manifold.check_point_on_manifold(point, atol=tolerance, rtol=tolerance):
+                return False
+            # Far out on a hyperboloid, the nearest float32 point fails that check.
+            rounding = 8 * torch.finfo(param.dtype).eps
+            return not torch.allclose(manifold.projx(point), point, atol=0, rtol=rounding)
+    except (AttributeError, RuntimeError, TypeError):  # no such check, or a tensor without values
+        return False

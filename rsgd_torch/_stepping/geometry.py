@@ -1,161 +1,142 @@
-"""Which code steps a manifold: a tuned kernel, or the manifold's own methods."""
+"""What a rule may ask of a manifold, and the table of the kernels that answer."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Protocol
-
-import torch
-from torch import Tensor
+from functools import cache, lru_cache
+from importlib import metadata
+from operator import attrgetter
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
 
 from .._geoopt import geoopt
+from .._torch import own_tensors
 from ..grassmann import Grassmann
-from ..kernels import (
-    grassmann,
-    positive_definite,
-    sphere,
-    stereographic,
-    stiefel_cayley,
-    stiefel_geodesic,
-    stiefel_qr,
-)
-from ..kernels.linalg import polish
+from ..kernels import lorentz
+from ..kernels.base import Kernel, Pointwise, Polished
+from ..kernels.grassmann import GrassmannPolar
+from ..kernels.orthogonal import OrthogonalQR
+from ..kernels.positive_definite import PositiveDefinite
+from ..kernels.sphere import Sphere
+from ..kernels.stereographic import Stereographic
+from ..kernels.stiefel_cayley import StiefelCayley
+from ..kernels.stiefel_geodesic import StiefelGeodesic
+from ..kernels.stiefel_qr import StiefelQR
+from ..orthogonal import Orthogonal
+
+# A torch tensor or, in a compiled step, a NumPy array. Rules use the arithmetic that both have.
+Array = Any
 
 
 class Geometry(Protocol):
-    """What a step needs of a manifold. The modules in `kernels` have this form."""
+    def gradient(self, point: Array, euclidean: Array) -> Array:
+        """The Riemannian gradient: ``egrad2rgrad``."""
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor: ...
-
-    def retract(
-        self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]: ...
-
-
-class OwnMethods:
-    """The plain step, and the ground truth for every kernel."""
-
-    __slots__ = ("manifold",)
-
-    def __init__(self, manifold: Any) -> None:
-        self.manifold = manifold
-
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
-        return self.manifold.egrad2rgrad(point, euclidean)
+    def second_moment(self, point: Array, tangent: Array) -> Array:
+        """Squared lengths, shaped to broadcast against `tangent`: ``component_inner``."""
 
     def retract(
-        self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        if carried is None:
-            moved = self.manifold.retr(point, direction * -lr)
-        else:
-            moved, carried = self.manifold.retr_transp(point, direction * -lr, carried)
-        if type(self.manifold) in _DRIFTING and is_unmodified(self.manifold):
-            moved = polish(moved)
-        return moved, carried
+        self, point: Array, direction: Array, lr: float, carried: Array | None
+    ) -> tuple[Array, Array | None]:
+        """Move along ``-lr * direction``, and transport `carried` if given: ``retr_transp``."""
+
+    def descend(self, point: Array, euclidean: Array, lr: float) -> Array:
+        """`retract` along `gradient`, which a kernel may do in one."""
 
 
-class Stereographic(OwnMethods):
-    """A kernel that needs its manifold, for the curvature and for transport."""
+class Entry(NamedTuple):
+    """A manifold's kernel, and that of its plain step. None stands for flat space."""
 
-    __slots__ = ("curvature",)
-
-    def __init__(self, manifold: Any) -> None:
-        self.manifold, self.curvature = manifold, manifold.k
-
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
-        return stereographic.gradient(point, euclidean, self.curvature)
-
-    def retract(
-        self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        moved = stereographic.advance(point, direction, lr, self.curvature)
-        return moved, None if carried is None else self.manifold.transp(point, moved, carried)
+    tuned: type[Kernel] | None
+    plain: type[Kernel] | None = Kernel
 
 
-class PositiveDefinite:
-    """A kernel that leaves transport to its manifold."""
-
-    __slots__ = ("manifold",)
-
-    def __init__(self, manifold: Any) -> None:
-        self.manifold = manifold
-
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
-        return positive_definite.gradient(point, euclidean)
-
-    def retract(
-        self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        moved = positive_definite.advance(point, direction, lr)
-        return moved, None if carried is None else self.manifold.transp(point, moved, carried)
-
-
-# All of these go by exact type, so that a subclass's overrides always run.
-_KERNELS: dict[type, Geometry] = {
-    geoopt.CanonicalStiefel: stiefel_cayley,
-    geoopt.EuclideanStiefel: stiefel_qr,
-    geoopt.EuclideanStiefelExact: stiefel_geodesic,
-    geoopt.Sphere: sphere,
-    Grassmann: grassmann,
+_GEOOPT = {
+    "BirkhoffPolytope": Entry(Kernel),
+    "CanonicalStiefel": Entry(StiefelCayley, Polished),
+    "Euclidean": Entry(None, None),
+    "EuclideanStiefel": Entry(StiefelQR),
+    "EuclideanStiefelExact": Entry(StiefelGeodesic, Polished),
+    "Lorentz": Entry(lorentz.Lorentz, lorentz.Rebuilt),
+    "PoincareBall": Entry(Stereographic),
+    "PoincareBallExact": Entry(Pointwise),
+    "Sphere": Entry(Sphere),
+    "SphereExact": Entry(Pointwise),
+    "SphereProjection": Entry(Stereographic),
+    "SphereProjectionExact": Entry(Pointwise),
+    "Stereographic": Entry(Stereographic),
+    "StereographicExact": Entry(Pointwise),
+    "SymmetricPositiveDefinite": Entry(PositiveDefinite),
 }
-_BOUND_KERNELS: dict[type, Callable[[Any], Geometry]] = {
-    geoopt.PoincareBall: Stereographic,
-    geoopt.SphereProjection: Stereographic,
-    geoopt.Stereographic: Stereographic,
-    geoopt.SymmetricPositiveDefinite: PositiveDefinite,
-}
-# Their retractions keep the rounding error of earlier steps.
-_DRIFTING = frozenset({geoopt.CanonicalStiefel, geoopt.EuclideanStiefelExact})
-# Their methods treat the points of a stack independently. Birkhoff's, for one, do not.
-_STACKABLE = frozenset(
+_OURS = {Grassmann: Entry(GrassmannPolar), Orthogonal: Entry(OrthogonalQR)}
+
+CURVATURES = ("k", "isp_c", "isp_k")
+# Every attribute that a step reaches on those manifolds. A manifold that replaces one is its own.
+REACHED = frozenset(
     {
-        geoopt.Lorentz,
-        geoopt.PoincareBall,
-        geoopt.PoincareBallExact,
-        geoopt.SphereExact,
-        geoopt.SphereProjection,
-        geoopt.SphereProjectionExact,
-        geoopt.Stereographic,
-        geoopt.StereographicExact,
-        geoopt.SymmetricPositiveDefinite,
+        *("egrad2rgrad", "inner", "component_inner", "proju", "projx", "transp"),
+        *("retr", "retr_transp", "expmap", "expmap_transp", "c", "projector", *CURVATURES),
+        *("_amat", "_transp_follow_one", "_project_on_subspace", "__getattr__", "__getattribute__"),
     }
 )
-_STOCK = _STACKABLE | {geoopt.BirkhoffPolytope}
-_METHODS = frozenset({"egrad2rgrad", "proju", "projx", "retr", "retr_transp", "transp", "expmap"})
 
 
-def is_unmodified(manifold: Any) -> bool:
-    """Whether no method has been replaced on this instance."""
-    return _METHODS.isdisjoint(manifold.__dict__)
+def classify(manifold: Any, tuned: bool) -> tuple[Kernel | None, bool]:
+    """The kernel, None for flat space; and whether it runs none of the user's own code."""
+    if manifold is None:
+        return None, True
+    if (stock := _stock(type(manifold))) is not None:
+        entry, read, originals = stock
+        if read(type(manifold)) == originals and REACHED.isdisjoint(manifold.__dict__):
+            kind = entry.tuned if tuned and _is_uniform(manifold) else entry.plain
+            return None if kind is None else kind(manifold), True
+    return Kernel(manifold), False
 
 
-def is_flat(manifold: Any) -> bool:
-    return manifold is None or (type(manifold) is geoopt.Euclidean and is_unmodified(manifold))
+def has_rows(manifold: Any, dimensions: int) -> bool:
+    """Whether each row of such a parameter is a point, or several, and can move by itself."""
+    if manifold is None:
+        return dimensions > 0
+    ndim = getattr(manifold, "ndim", None)
+    return ndim is not None and dimensions > ndim and not isinstance(manifold, Orthogonal)
 
 
-def classify(manifold: Any, tuned: bool) -> tuple[Geometry | None, object]:
-    """The geometry, None if flat; and what parameters must share to be stacked, None if barred."""
-    if is_flat(manifold):
-        return None, None
-    kind = type(manifold)
-    # A sphere with a projector is confined to a subspace.
-    if tuned and is_unmodified(manifold) and manifold._buffers.get("projector") is None:
-        if (kernel := _KERNELS.get(kind)) is not None:
-            return kernel, kernel
-        if kind in _STACKABLE and _has_fixed_curvature(manifold):
-            return _BOUND_KERNELS.get(kind, OwnMethods)(manifold), manifold
-    return OwnMethods(manifold), None
+def _is_uniform(manifold: Any) -> bool:
+    """Not a sphere that is confined to a subspace, nor a model with a curvature for each point."""
+    for name, tensor in own_tensors(manifold).items():
+        if name in REACHED and tensor is not None and tensor.shape not in ((), (1,)):
+            return False
+    return True
 
 
-def untracked(geometry: Geometry) -> AbstractContextManager[Any]:
-    """Skip autograd's bookkeeping, a tenth of a small step, unless the user's own code may run."""
-    if type(geometry) is OwnMethods:
-        manifold = geometry.manifold
-        if not (type(manifold) in _STOCK and is_unmodified(manifold)):
-            return nullcontext()
-    return torch._C._AutoDispatchBelowADInplaceOrView()
+@lru_cache(256)
+def _stock(kind: type) -> tuple[Entry, Callable[[type], Any], Any] | None:
+    """The entry of the class that this one derives from, and how to see that it is unchanged."""
+    table = _table()
+    base = next((each for each in kind.__mro__ if each in table), None)
+    if base is None:
+        return None
+    names = [name for name in REACHED if hasattr(base, name)]
+    read = attrgetter(*names)
+    added = any(hasattr(kind, name) for name in REACHED.difference(names))
+    if added or not all(map(_is_original, read(base))):
+        return None
+    return table[base], read, read(base)
 
 
-def _has_fixed_curvature(manifold: Any) -> bool:
-    """Whether the curvature, if there is one, is a single number that is not being learned."""
-    return not [k for k in manifold._parameters.values() if k.requires_grad or k.dim()]
+def _is_original(attribute: Any) -> bool:
+    """Whether a stock class still has its own method, and not one that was patched in."""
+    function = attribute.fget if isinstance(attribute, property) else attribute
+    if function is object.__getattribute__:
+        return True
+    module = getattr(function, "__globals__", {}).get("__name__", "")
+    return bool(module.startswith(("geoopt.", "rsgd_torch.", "torch.nn.")))
+
+
+@cache
+def _table() -> dict[type, Entry]:
+    """A folder named geoopt in the user's tree hides the installed one, and may differ from it."""
+    try:
+        installed = metadata.distribution("geoopt").locate_file("geoopt/__init__.py")
+        genuine = Path(str(installed)).samefile(geoopt.__file__)
+    except (metadata.PackageNotFoundError, OSError):
+        genuine = False
+    return _OURS | {getattr(geoopt, name): entry for name, entry in _GEOOPT.items() if genuine}

@@ -1,32 +1,34 @@
 """`error_if_nonfinite`: undo a step whose result is not finite."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from .buckets import Bucket
+from .buckets import State, moves_by_rows, touched_rows
 
 
 class Snapshot:
     """Copies of all that a step may change: the touched rows, or else the whole parameter."""
 
-    def __init__(self, buckets: list[Bucket], state: dict[Tensor, Any]) -> None:
+    def __init__(self, params: list[Tensor], state: State) -> None:
         self._state = state
-        self._entries = [(param, bucket.rows) for bucket in buckets for param in bucket.params]
-        self._states = {param: dict(state[param]) for param, _ in self._entries if param in state}
+        self._rows = {
+            param: touched_rows(param.grad)[0] if moves_by_rows(param, param.grad) else None
+            for param in params
+            if param.grad is not None
+        }
+        self._entries = {param: dict(state[param]) for param in self._rows if param in state}
         self._copies = [
             (tensor, rows, _part(tensor, rows).clone())
-            for param, rows in self._entries
+            for param, rows in self._rows.items()
             for tensor in self._tensors(param)
         ]
 
-    def nonfinite(self, watched: list[Bucket]) -> Tensor | None:
-        """The first parameter in `watched` whose value or momentum is now NaN or infinite."""
+    def nonfinite(self, watched: list[Tensor]) -> Tensor | None:
+        """The first parameter in `watched` whose value or state is now NaN or infinite."""
         flags = [
-            (param, _part(tensor, bucket.rows).isfinite().all())
-            for bucket in watched
-            for param in bucket.params
+            (param, _part(tensor, self._rows[param]).isfinite().all())
+            for param in watched
+            if param in self._rows
             for tensor in self._tensors(param)
         ]
         if not flags or torch.stack([flag.to(flags[0][1].device) for _, flag in flags]).all():
@@ -39,15 +41,15 @@ class Snapshot:
                 tensor.copy_(copy)
             else:
                 tensor.index_copy_(0, rows, copy)
-        for param, _ in self._entries:
-            if param in self._states:
-                self._state[param] = self._states[param]
+        for param in self._rows:
+            if param in self._entries:
+                self._state[param] = self._entries[param]
             else:
                 self._state.pop(param, None)
 
     def _tensors(self, param: Tensor) -> list[Tensor]:
-        buffer = self._state.get(param, {}).get("momentum_buffer")
-        return [param] if buffer is None else [param, buffer]
+        values = self._state.get(param, {}).values()
+        return [param, *(value for value in values if isinstance(value, Tensor))]
 
 
 def _part(tensor: Tensor, rows: Tensor | None) -> Tensor:

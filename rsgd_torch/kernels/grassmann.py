@@ -3,22 +3,24 @@
 import torch
 from torch import Tensor
 
-from .linalg import advanced, defect, identity, polar
+from .._factors import polar
+from .base import MatrixKernel, Moved
+from .linalg import defect, identity
 from .products import add_product, add_product_, combine, matmul
 
 # The iteration converges while ‖WᵀW − I‖ < 1. Nearer to that, the SVD is faster and safer.
 _MAX_DISTANCE = 0.9
 
 
-def gradient(point: Tensor, euclidean: Tensor) -> Tensor:
-    return add_product_(euclidean, point, matmul(point.mT, euclidean), -1)
+class GrassmannPolar(MatrixKernel):
+    compiled = "grassmann"
 
+    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
+        return add_product_(euclidean.clone(), point, matmul(point.mT, euclidean), -1)
 
-def retract(
-    point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
-) -> tuple[Tensor, Tensor | None]:
-    moved = _polar(advanced(point, direction, lr, carried))
-    return moved, None if carried is None else gradient(moved, carried.clone())
+    def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
+        moved = _polar(point.add(direction, alpha=-lr))
+        return moved, None if carried is None else self.gradient(moved, carried)
 
 
 def _polar(matrix: Tensor) -> Tensor:

@@ -1,10 +1,9 @@
 """Orthonormalization and its helpers, each for one matrix or a stack."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from .._factors import polar  # noqa: F401
 from .products import add_product, matmul
 
 
@@ -49,36 +48,3 @@ def householder(matrix: Tensor) -> Tensor:
 def widest(tensor: Tensor) -> Tensor:
     """The tensor in the most precise type that its device has."""
     return tensor if tensor.is_mps else tensor.double()
-
-
-def polar(matrix: Tensor) -> Tensor:
-    """The nearest matrix with orthonormal columns; NaN for a matrix that is not finite."""
-    result: Tensor = _Polar.apply(matrix)
-    return result
-
-
-class _Polar(torch.autograd.Function):
-    # The SVD's own derivative divides by differences of singular values, which are all 1 on the
-    # manifold. The polar factor's needs only their sums.
-
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor) -> Tensor:
-        finite = largest(matrix).isfinite()
-        left, values, right = torch.linalg.svd(matrix.where(finite, 0), full_matrices=False)
-        ctx.save_for_backward(left, values, right)
-        return (left @ right).where(finite, torch.nan)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        left, values, right = ctx.saved_tensors
-        rotated = grad @ right.mT
-        inside = left.mT @ rotated
-        turn = (inside - inside.mT) / (values.unsqueeze(-1) + values.unsqueeze(-2))
-        result: Tensor = (left @ turn + (rotated - left @ inside) / values.unsqueeze(-2)) @ right
-        return result
-
-
-def advanced(point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Tensor:
-    """``point - lr * direction``, in the memory of `direction` if that is not needed again."""
-    return torch.add(point, direction, alpha=-lr, out=None if direction is carried else direction)

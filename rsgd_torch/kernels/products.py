@@ -1,27 +1,27 @@
-"""Matrix products, of two matrices or two stacks, by the fastest route that torch has."""
+"""Products, of two matrices or two stacks, by the fastest route that torch has."""
 
 import torch
 from torch import Tensor
 
-# torch sends float32 products to MKL, which leaves AVX-512 unused on AMD processors. oneDNN,
-# which torch also ships, uses it: up to twice the speed, once a product repays the dearer call.
-_ONEDNN = (
-    getattr(torch.ops.mkldnn, "_linear_pointwise", None)
-    if torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
-    else None
-)
+from .._torch import onednn_linear
+
 _ONEDNN_FROM = 5_000_000  # multiplications
+
+
+def dot(one: Tensor, other: Tensor) -> Tensor:
+    """Along the last dimension, which is kept."""
+    return (one * other).sum(-1, keepdim=True)
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """``left @ right``, for tensors that need no gradient."""
     if left.dim() == 3:
         return torch.bmm(left, right)
-    if _ONEDNN is not None and _is_large(left, right) and left.is_contiguous():
+    if onednn_linear is not None and _is_large(left, right) and left.is_contiguous():
         weight = right.T
         # With any other strides, oneDNN falls back to a reference loop.
         if weight.is_contiguous() or right.is_contiguous():
-            product: Tensor = _ONEDNN.default(left, weight, None, "none", [], "")
+            product: Tensor = onednn_linear.default(left, weight, None, "none", [], "")
             return product
     return torch.mm(left, right)
 
@@ -53,7 +53,7 @@ def add_product_(
 
 def _is_large(left: Tensor, right: Tensor) -> bool:
     return (
-        _ONEDNN is not None
+        onednn_linear is not None
         and left.numel() * right.shape[1] >= _ONEDNN_FROM
         and left.dtype is torch.float32
         and left.is_cpu

@@ -5,21 +5,28 @@ import math
 import torch
 from torch import Tensor
 
-from .linalg import advanced
+from .base import Moved, Pointwise
+from .products import dot
 
 
-def gradient(point: Tensor, euclidean: Tensor) -> Tensor:
-    return euclidean.addcmul_(point, (point * euclidean).sum(-1, keepdim=True), value=-1)
+class Sphere(Pointwise):
+    compiled = "sphere"
 
+    def family(self) -> object:
+        return type(self)
 
-def retract(
-    point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
-) -> tuple[Tensor, Tensor | None]:
-    moved = advanced(point, direction, lr, carried)
-    norm = torch.linalg.vector_norm(moved, dim=-1, keepdim=True)
-    # A huge step overflows the norm. On an accelerator, guarding costs less than looking.
-    if not (moved.is_cpu and math.isfinite((norm if norm.dim() == 1 else norm.sum()).item())):
-        moved.div_(moved.abs().amax(-1, keepdim=True).where(norm.isinf(), 1))
+    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
+        return euclidean.addcmul(point, dot(point, euclidean), value=-1)
+
+    def second_moment(self, point: Tensor, tangent: Tensor) -> Tensor:
+        return dot(tangent, tangent)
+
+    def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
+        moved = point.add(direction, alpha=-lr)
         norm = torch.linalg.vector_norm(moved, dim=-1, keepdim=True)
-    moved.div_(norm)
-    return moved, None if carried is None else gradient(moved, carried.clone())
+        # A huge step overflows the norm. On an accelerator, guarding costs less than looking.
+        if not (moved.is_cpu and math.isfinite((norm if norm.dim() == 1 else norm.sum()).item())):
+            moved.div_(moved.abs().amax(-1, keepdim=True).where(norm.isinf(), 1))
+            norm = torch.linalg.vector_norm(moved, dim=-1, keepdim=True)
+        moved.div_(norm)
+        return moved, None if carried is None else self.gradient(moved, carried)

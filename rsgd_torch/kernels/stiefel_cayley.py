@@ -9,6 +9,7 @@ formula was accurate.
 import torch
 from torch import Tensor
 
+from .base import MatrixKernel, Moved
 from .linalg import add_identity_, defect, householder, identity, largest, polish, widest
 from .products import add_product, add_product_, combine, matmul
 
@@ -23,40 +24,44 @@ _MAX_MAGNIFICATION = 8
 Attempt = tuple[Tensor, Tensor | None, Tensor]
 
 
-def gradient(point: Tensor, euclidean: Tensor) -> Tensor:
-    return add_product_(euclidean, point, matmul(euclidean.mT, point), -1)
+class StiefelCayley(MatrixKernel):
+    compiled = "stiefel_cayley"
 
+    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
+        return add_product(euclidean, point, matmul(euclidean.mT, point), -1)
 
-def retract(
-    point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
-) -> tuple[Tensor, Tensor | None]:
-    rotate = _thin if _is_thin(point) else _dense
-    moved, transported, doubt = rotate(point, direction, lr, carried)
-    if doubt.max().item() <= _tolerance(point):
-        return moved, transported
-    accurate = largest(doubt) <= _tolerance(point)
-    safe_point, safe_carried = _safe(point, direction, lr, carried)
-    if transported is not None and safe_carried is not None:
-        transported = torch.where(accurate, transported, safe_carried)
-    return torch.where(accurate, moved, safe_point), transported
+    def second_moment(self, point: Tensor, tangent: Tensor) -> Tensor:
+        """‖U‖² − ‖XᵀU‖²/2."""
+        squares = super().second_moment
+        return squares(point, tangent).sub_(squares(point, matmul(point.mT, tangent)), alpha=0.5)
 
+    def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
+        rotate = _thin if _is_thin(point) else _dense
+        moved, transported, doubt = rotate(point, direction, lr, carried)
+        if doubt.max().item() <= _tolerance(point):
+            return moved, transported
+        accurate = largest(doubt) <= _tolerance(point)
+        safe_point, safe_carried = _safe(point, direction, lr, carried)
+        if transported is not None and safe_carried is not None:
+            transported = torch.where(accurate, transported, safe_carried)
+        return torch.where(accurate, moved, safe_point), transported
 
-def descend(point: Tensor, euclidean: Tensor, lr: float) -> Tensor:
-    """`retract` along `gradient`, without forming it.
+    def descend(self, point: Tensor, euclidean: Tensor, lr: float) -> Tensor:
+        """The Riemannian gradient is not formed.
 
-    The Riemannian gradient has the Euclidean one's part outside the span of X, and twice the
-    skew-symmetric part of what lies inside.
-    """
-    if _is_thin(point):
-        moved, _, doubt = _thin(point, euclidean, lr, None, spin=2)
-    elif point.shape[-2] == point.shape[-1]:
-        moved, _, doubt = _dense(point, euclidean, 2 * lr, None)
-    else:
-        return retract(point, gradient(point, euclidean.clone()), lr, None)[0]
-    if doubt.max().item() <= _tolerance(point):
-        return moved
-    safe, _ = _safe(point, gradient(widest(point), widest(euclidean).clone()), lr, None)
-    return torch.where(largest(doubt) <= _tolerance(point), moved, safe)
+        It has the Euclidean one's part outside the span of X, and twice the skew-symmetric part
+        of what lies inside.
+        """
+        if _is_thin(point):
+            moved, _, doubt = _thin(point, euclidean, lr, None, spin=2)
+        elif point.shape[-2] == point.shape[-1]:
+            moved, _, doubt = _dense(point, euclidean, 2 * lr, None)
+        else:
+            return super().descend(point, euclidean, lr)
+        if doubt.max().item() <= _tolerance(point):
+            return moved
+        safe, _ = _safe(point, self.gradient(widest(point), widest(euclidean)), lr, None)
+        return torch.where(largest(doubt) <= _tolerance(point), moved, safe)
 
 
 def _is_thin(point: Tensor) -> bool:
@@ -116,9 +121,7 @@ def _thin(
     return moved, matmul(span, add_product_(add_product(v, x, along, -2), reach, solved, 1)), doubt
 
 
-def _safe(
-    point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
-) -> tuple[Tensor, Tensor | None]:
+def _safe(point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
     """Rotate within an orthonormal basis of the span of X and U, for a step of any size or rank."""
     columns = point.shape[-1]
     start = widest(point)

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .linalg import advanced, householder, identity
+from .base import MatrixKernel, Moved
+from .linalg import householder, identity
 from .products import add_product_, combine, matmul
 
 # Cholesky-QR wins on a thin matrix from this n·r², and on a stack of this many small ones.
@@ -13,20 +14,20 @@ _CHOLESKY_FROM_COUNT = 16
 _MAX_MAGNIFICATION = 6.0
 
 
-def gradient(point: Tensor, euclidean: Tensor) -> Tensor:
-    inside = matmul(point.mT, euclidean)
-    return add_product_(euclidean, point, inside + inside.mT, -0.5)
+class StiefelQR(MatrixKernel):
+    compiled = "stiefel_qr"
 
+    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
+        inside = matmul(point.mT, euclidean)
+        return add_product_(euclidean.clone(), point, inside + inside.mT, -0.5)
 
-def retract(
-    point: Tensor, direction: Tensor, lr: float, carried: Tensor | None
-) -> tuple[Tensor, Tensor | None]:
-    moved = advanced(point, direction, lr, carried)
-    rows, columns = moved.shape[-2:]
-    large = rows * columns**2 >= _CHOLESKY_FROM and rows >= 2 * columns
-    many = moved.dim() == 3 and len(moved) >= _CHOLESKY_FROM_COUNT and columns <= 32
-    moved = _cholesky_qr(moved) if large or many else householder(moved)
-    return moved, None if carried is None else gradient(moved, carried.clone())
+    def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
+        moved = point.add(direction, alpha=-lr)
+        rows, columns = moved.shape[-2:]
+        large = rows * columns**2 >= _CHOLESKY_FROM and rows >= 2 * columns
+        many = moved.dim() == 3 and len(moved) >= _CHOLESKY_FROM_COUNT and columns <= 32
+        moved = _cholesky_qr(moved) if large or many else householder(moved)
+        return moved, None if carried is None else self.gradient(moved, carried)
 
 
 def _cholesky_qr(matrix: Tensor) -> Tensor:

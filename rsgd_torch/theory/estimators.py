@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils.data import default_collate
 
 from .. import _checks
-from .._stepping.precision import HALF
+from ..kernels.precision import HALF
 from ..metric import manifold_of, riemannian_gradient, squared_norm
 from ..sampler import IncreasingBatchSampler
 

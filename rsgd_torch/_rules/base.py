@@ -1,0 +1,81 @@
+"""What an optimizer asks of its rule, and what rules share."""
+
+from itertools import chain
+from operator import attrgetter
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from .._stepping.geometry import Array, Geometry
+from .._torch import is_ordinary, without_subclass_lookup
+
+Group = dict[str, Any]
+
+_DTYPE = attrgetter("dtype")
+
+
+class Rule(Protocol):
+    """The modules beside this one have this form.
+
+    A parameter's state is a few slots: tensors of its shape, which start at zero. Its `age` is
+    the number of steps that it has taken; a rule that does not count them gets 0 or 1.
+    """
+
+    CARRIED: str  # the slot that is a tangent vector. It comes first, and the others are real
+    COUNTS_STEPS: bool  # under "step", in each parameter's state
+    PRECISE_SLOTS: bool  # a half-precision manifold parameter keeps them in float32
+
+    def slots(self, group: Group) -> tuple[str, ...]:
+        """The names of the slots, under the group's options."""
+
+    def step(
+        self,
+        geometry: Geometry,
+        point: Array,
+        grad: Array,
+        slots: list[Array],
+        age: int,
+        lr: float,
+        group: Group,
+    ) -> list[Array]:
+        """The new point, and then the new slots. No argument is written to."""
+
+    def step_flat(
+        self,
+        params: list[Tensor],
+        grads: list[Tensor],
+        slots: list[list[Tensor]],
+        age: int,
+        group: Group,
+    ) -> None:
+        """torch's own step, in place, for plain parameters of one type and device."""
+
+
+def decayed_gradient(point: Array, grad: Array, maximize: bool, weight_decay: float) -> Array:
+    """The Euclidean gradient of what is minimized: ±loss + λ‖x‖²/2."""
+    if maximize:
+        grad = -grad
+    return grad + float(weight_decay) * point if weight_decay else grad
+
+
+def can_fuse(params: list[Tensor], *others: list[Tensor]) -> bool:
+    """torch's fused steps walk through memory, and go wrong silently where layouts differ."""
+    first, tensors = params[0], list(chain(params, *others))
+    with without_subclass_lookup():
+        return (
+            (first.is_cpu or first.is_cuda)
+            and first.is_floating_point()
+            and all(map(is_ordinary, set(map(type, tensors))))
+            and set(map(_DTYPE, tensors)) == {first.dtype}
+            and (
+                all(map(Tensor.is_contiguous, tensors))
+                or all(map(_are_dense_alike, params, *others))
+            )
+        )
+
+
+def _are_dense_alike(*tensors: Tensor) -> bool:
+    first = tensors[0]
+    dense = first.is_contiguous() or first.is_contiguous(memory_format=torch.channels_last)
+    return dense and len(set(map(Tensor.stride, tensors))) == 1

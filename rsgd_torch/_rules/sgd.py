@@ -1,0 +1,73 @@
+"""SGD with torch's momentum, which the manifold transports."""
+
+from typing import Any
+
+from torch import Tensor
+from torch.optim.sgd import sgd
+
+from .._stepping.geometry import Array, Geometry
+from .._torch import multiply_each
+from .base import Group, can_fuse, decayed_gradient
+
+CARRIED = "momentum_buffer"
+COUNTS_STEPS = False
+PRECISE_SLOTS = False
+
+# On a CPU, torch's loop beats its foreach operations once the tensors outgrow the cache.
+_FOREACH_BELOW = 2**17
+
+
+def slots(group: Group) -> tuple[str, ...]:
+    return (CARRIED,) if group["momentum"] else ()
+
+
+def step(
+    geometry: Geometry,
+    point: Array,
+    grad: Array,
+    slots: list[Array],
+    age: int,
+    lr: float,
+    group: Group,
+) -> list[Array]:
+    grad = decayed_gradient(point, grad, group["maximize"], group["weight_decay"])
+    if not slots:
+        return [geometry.descend(point, grad, lr)]
+    momentum, dampening = float(group["momentum"]), _dampening(age, group)
+    gradient = geometry.gradient(point, grad)
+    buffer = momentum * slots[0]
+    buffer += (1 - dampening) * gradient if dampening else gradient
+    direction = gradient + momentum * buffer if group["nesterov"] else buffer
+    return [*geometry.retract(point, direction, lr, buffer)]
+
+
+def step_flat(
+    params: list[Tensor], grads: list[Tensor], slots: list[list[Tensor]], age: int, group: Group
+) -> None:
+    lr = group["lr"]
+    # Only the fused step takes a rate that is on an accelerator without reading it back.
+    fused = isinstance(lr, Tensor) and not lr.is_cpu and can_fuse(params, grads, *slots)
+    foreach = not fused and group["foreach"] is not False and len(params) > 1
+    if foreach and params[0].is_cpu:
+        foreach = not group["nesterov"] and sum(map(Tensor.numel, grads)) < _FOREACH_BELOW
+    if foreach and group["nesterov"]:
+        grads = list(multiply_each(grads, 1))  # torch's foreach step writes to them
+    buffers: list[Any] = slots[0] if slots else [None] * len(params)
+    sgd(
+        params,
+        grads,
+        buffers,
+        foreach=foreach,
+        fused=fused,
+        weight_decay=group["weight_decay"],
+        momentum=group["momentum"],
+        lr=lr,
+        dampening=_dampening(age, group),
+        nesterov=group["nesterov"],
+        maximize=group["maximize"],
+    )
+
+
+def _dampening(age: int, group: Group) -> float:
+    """As in torch, the first gradient enters the buffer whole."""
+    return float(group["dampening"]) if age else 0.0

@@ -1,0 +1,70 @@
+"""Every use of torch's private switches. Look here first when a new torch breaks the step."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
+
+__all__ = ["TorchDispatchMode", "tree_map_only"]
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Each of these three saves a tenth of a small step, or more.
+set_grad_enabled = torch._C._set_grad_enabled
+without_autograd_bookkeeping = torch._C._AutoDispatchBelowADInplaceOrView
+without_subclass_lookup = torch._C.DisableTorchFunctionSubclass
+
+untraced = torch._disable_dynamo  # the public form imports the compiler, which takes a second
+dispatch_modes = torch._C._len_torch_dispatch_stack
+is_profiling = torch.autograd._profiler_enabled
+copy_each = torch._foreach_copy_
+multiply_each = torch._foreach_mul
+fused_adam, fused_adamw = torch._fused_adam_, torch._fused_adamw_
+sparse_indices, sparse_values = Tensor._indices, Tensor._values  # without coalescing
+
+# torch sends float32 products to MKL, which leaves AVX-512 unused on AMD processors. oneDNN,
+# which torch also ships, uses it: up to twice the speed, once a product repays the dearer call.
+onednn_linear = (
+    getattr(torch.ops.mkldnn, "_linear_pointwise", None)
+    if torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
+    else None
+)
+
+
+def is_ordinary(kind: type[Tensor]) -> bool:
+    """Whether such a tensor holds its own values, as a fake or a distributed one does not."""
+    return kind.__torch_dispatch__ is Tensor.__torch_dispatch__
+
+
+def own_tensors(module: Any) -> dict[str, Any]:
+    """A module's parameters and buffers, without its children's. The public way is slow."""
+    return {**module._parameters, **module._buffers}
+
+
+def with_hooks(step: F) -> F:
+    """torch's wrapper of `Optimizer.step`, entered only when a hook or a profiler would notice.
+
+    Its profiler record costs as much as a small compiled step.
+    """
+    wrapped = Optimizer.profile_hook_step(step)
+
+    @wraps(step)
+    def either(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+        watched = (
+            torch.compiler.is_compiling()
+            or self._optimizer_step_pre_hooks
+            or self._optimizer_step_post_hooks
+            or _global_optimizer_pre_hooks
+            or _global_optimizer_post_hooks
+            or is_profiling()
+        )
+        return (wrapped if watched else step)(self, *args, **kwargs)
+
+    cast(Any, either).hooked = True  # or torch would wrap it again
+    return cast(F, either)
