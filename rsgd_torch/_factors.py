@@ -15,7 +15,8 @@ _NEWTON_STEPS = 10
 
 def promoted(tensor: Tensor) -> Tensor:
     """In single precision at least: torch has no decompositions in half."""
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+    dtype = torch.promote_types(tensor.dtype, torch.float32)
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
 def is_tracked(tensor: Tensor) -> bool:
@@ -35,13 +36,6 @@ def q_factor(matrix: Tensor) -> Tensor:
     return torch.where(diagonal < 0, -q, q).to(matrix.dtype).contiguous()
 
 
-def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The thin SVD, without derivatives. The right factor of a matrix that is not finite is NaN."""
-    matrix = matrix.detach()
-    left, values, right = torch.linalg.svd(matrix.nan_to_num(0, 0, 0), full_matrices=False)
-    return left, values, right + (matrix * 0).sum((-2, -1), keepdim=True)
-
-
 def polar(matrix: Tensor, floor: float = 0) -> Tensor:
     """The nearest matrix with orthonormal columns; one of the nearest, if the rank is short.
 
@@ -49,13 +43,15 @@ def polar(matrix: Tensor, floor: float = 0) -> Tensor:
     singular values are at least `floor`, and at least the rounding error of the largest.
     """
     precise = promoted(matrix)
-    left, values, right = svd(precise)
+    constant = precise.detach()
+    left, values, right = torch.linalg.svd(constant.nan_to_num(0, 0, 0), full_matrices=False)
+    right = right + (constant * 0).sum((-2, -1), keepdim=True)  # NaN, if anything was replaced
     factor = left @ right
     if is_tracked(precise):
         # The SVD's own derivative divides by differences of singular values, which are all 1 on
         # the manifold, and torch takes a custom Function's second forward derivative for zero. So
         # the factor is computed again, from plain operations, to lend its derivatives.
-        change = (precise - precise.detach()) @ right.mH
+        change = (precise - constant) @ right.mH
         again = _newton_polar(left, values.clamp(min=floor).unsqueeze(-2), change) @ right
         factor = factor + (again - again.detach())
     return factor.to(matrix.dtype)
@@ -69,7 +65,10 @@ def _newton_polar(left: Tensor, values: Tensor, change: Tensor) -> Tensor:
     largest = values[..., :1]
     scale = torch.where(largest > 0, largest, 1)
     values = (values / scale).clamp(min=torch.finfo(values.dtype).eps)
-    q, iterate = torch.linalg.qr(left * values + change / scale)
+    if left.shape[-2] > left.shape[-1]:
+        q, iterate = torch.linalg.qr(left * values + change / scale)
+    else:  # the QR's derivative would divide by the smallest value, and the factor's does not
+        q, iterate = left, values.squeeze(-2).diag_embed() + left.mH @ change / scale
     # Byers and Xu's scaling: centre the singular values on 1, where the step folds them together.
     centre = (values[..., :1] * values[..., -1:]).sqrt()
     spread = values[..., :1] / centre

@@ -4,7 +4,7 @@ import scipy.linalg
 import torch
 from torch.testing import assert_close
 
-from rsgd_torch.orthogonal import Orthogonal
+from rsgd_torch import Orthogonal
 
 MANIFOLD = Orthogonal()
 SHAPES = [(7, 3), (3, 7), (4, 4), (4, 3, 2, 2), (9, 1, 2, 2), (1, 5)]
