@@ -174,27 +174,27 @@ class _Keep:
                 "this is a shallow copy of a constrained module that no longer exists: "
                 "copy with copy.deepcopy, or call constrain on the copy"
             )
-        manifolds = {
-            name: param.manifold
+        before = {
+            name: (param.manifold, param.device, param.dtype)
             for name, param in module._parameters.items()
             if param is not None and hasattr(param, "manifold")
         }
         try:
             result = getattr(type(module), self.method)(module, *args, **kwargs)
         finally:
-            for name, manifold in manifolds.items():
-                _mark(module._parameters[name], manifold)
-        return result, {name: module._parameters[name] for name in manifolds}
+            params: dict[str, Any] = {name: module._parameters[name] for name in before}
+            for name, (manifold, *place) in before.items():
+                _mark(params[name], manifold)
+                if place != [params[name].device, params[name].dtype]:
+                    _bring_manifold(params[name])
+        return result, params
 
 
 class _KeepWhenConverted(_Keep):
     method = "_apply"
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        result, params = self._call(*args, **kwargs)
-        for param in params.values():
-            _bring_manifold(param)
-        return result
+        return self._call(*args, **kwargs)[0]
 
 
 class _KeepWhenLoaded(_Keep):
@@ -203,11 +203,8 @@ class _KeepWhenLoaded(_Keep):
     def __call__(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         _, params = self._call(state_dict, prefix, *args, **kwargs)
         for name, param in params.items():
-            if prefix + name not in state_dict or param.is_meta:
+            if prefix + name not in state_dict or param.is_meta or not param.isfinite().all():
                 continue
-            _bring_manifold(param)
-            if not param.isfinite().all():
-                continue  # NaN has no projection
             point = _projection(param, param.manifold, max(_DRIFT, 2 * _rounding(param)))
             if point is param:
                 continue

@@ -1,0 +1,215 @@
+import copy
+import io
+import weakref
+
+import geoopt
+import pytest
+import torch
+from helpers import saved_and_loaded
+from torch import nn
+from torch.nn.utils import parametrizations, prune
+from torch.testing import assert_close
+
+import rsgd_torch
+from rsgd_torch import RSGD, Grassmann, Orthogonal, constrain
+
+pytestmark = pytest.mark.filterwarnings("error:the checkpoint's")
+
+
+def error(weight):
+    return float((torch.linalg.svdvals(weight.detach().flatten(1).cdouble()) - 1).abs().max())
+
+
+def assert_constrained(weight, tolerance=1e-5):
+    assert type(weight) is geoopt.ManifoldParameter
+    assert type(weight.manifold) is Orthogonal
+    assert error(weight) < tolerance
+
+
+def pickled(module):
+    torch.save(module, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+
+
+def convolution():
+    return nn.Conv2d(3, 4, 2)
+
+
+def test_only_the_weights_values_change():
+    plain = nn.Sequential(convolution()).to(memory_format=torch.channels_last).requires_grad_(False)
+    model = copy.deepcopy(plain)
+    weight = model[0].weight
+    with torch.autocast("cpu"):
+        assert constrain(model, "0.weight") is model
+    assert model[0].weight is weight
+    assert (weight.requires_grad, weight.stride()) == (False, plain[0].weight.stride())
+    left, _, right = torch.linalg.svd(plain[0].weight.flatten(1), full_matrices=False)
+    assert_close(weight.data.flatten(1), left @ right)
+    plain.load_state_dict(saved_and_loaded(model.state_dict()))
+    assert torch.equal(model(x := torch.randn(2, 3, 4, 4)), plain(x))
+    assert torch.equal(constrain(plain[0]).weight, weight)  # a second projection is none
+
+
+def through_meta(layer):
+    state = copy.deepcopy(layer.state_dict())
+    layer.to("meta").to_empty(device="cpu").load_state_dict(state)
+    return layer
+
+
+def assigned(layer):
+    layer.load_state_dict(saved_and_loaded(layer.state_dict()), assign=True)
+    return layer
+
+
+@pytest.mark.parametrize("future", ["", "swap", "overwrite"])
+def test_the_constraint_survives(future, request):
+    if future:
+        switch = getattr(torch.__future__, f"set_{future}_module_params_on_conversion")
+        request.addfinalizer(lambda: switch(False))
+        switch(True)
+    layer = constrain(convolution())
+    values = layer.weight.detach().clone()
+    for change in [
+        copy.deepcopy,
+        through_meta,
+        pickled,
+        assigned,
+        nn.Module.double,
+        lambda layer: layer.to(memory_format=torch.channels_last),
+        lambda layer: nn.Sequential(layer).float()[0],
+    ]:
+        layer = change(layer)
+        assert_constrained(layer.weight)
+        assert torch.equal(layer.weight.float(), values)
+    assert_constrained(layer.bfloat16().weight, 1e-2)
+    alive = weakref.ref(layer)
+    del layer
+    assert alive() is None  # at once, without the cycle collector
+
+
+@pytest.mark.parametrize("assign", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_an_unconstrained_checkpoint_is_projected_and_a_drifted_one_is_not(assign, dtype):
+    model, plain = nn.Sequential(constrain(convolution())).to(dtype), convolution().to(dtype)
+    state = nn.Sequential(plain).state_dict()
+    with pytest.warns(UserWarning, match="checkpoint's 0.weight"):
+        model.load_state_dict(state, assign=assign)
+    assert error(state["0.weight"]) > 0.1
+    assert_constrained(model[0].weight, 1e-2)
+    assert torch.equal(model[0].weight, constrain(plain).weight)
+    for scale in (1.001, torch.nan):
+        model.load_state_dict({"0.weight": scale * plain.weight.data}, strict=False, assign=assign)
+        assert_close(
+            model[0].weight.data, scale * plain.weight.data, atol=0, rtol=0, equal_nan=True
+        )
+
+
+def test_a_model_built_on_meta_gets_its_constraint_with_its_values():
+    layer, state = (
+        constrain(nn.Linear(5, 3, device="meta")),
+        constrain(nn.Linear(5, 3)).state_dict(),
+    )
+    layer.load_state_dict(state, assign=True)
+    assert_constrained(layer.weight)
+    layer.weight = nn.Parameter(layer.weight.detach())  # which ends the constraint
+    assert type(layer.double().weight) is nn.Parameter
+
+
+def test_tied_weights_stay_tied_and_an_earlier_optimizer_sees_the_constraint():
+    model = nn.Sequential(nn.Embedding(9, 4), nn.RNN(4, 4), nn.Linear(4, 9, bias=False))
+    model[2].weight = model[0].weight
+    optimizer = RSGD(model.parameters(), lr=0.1, momentum=0.9)
+    for step in range(6):
+        if step == 3:
+            constrain(model[2])
+            constrain(model[1], "weight_hh_l0")
+        optimizer.zero_grad()
+        model[2](model[1](model[0](torch.arange(9)))[0]).sin().sum().backward()
+        optimizer.step()
+    for each in (model, copy.deepcopy(model), pickled(model).double()):
+        assert each[0].weight is each[2].weight
+        assert each[1]._flat_weights[1] is each[1].weight_hh_l0
+        assert_constrained(each[0].weight)
+        assert_constrained(each[1].weight_hh_l0)
+
+
+def test_other_manifolds_and_their_own_tensors():
+    sphere = geoopt.Sphere(intersection=torch.eye(4)[:, :2])
+    table = constrain(nn.Embedding(5, 4), manifold=sphere).double()
+    assert list(table.state_dict()) == ["weight"]
+    assert sphere.check_point_on_manifold(table.weight)  # its projector is now double too
+    # Far out, geoopt's check fails for a good point, which must still load as it is.
+    table = constrain(nn.Embedding(50, 4), manifold=geoopt.Lorentz())
+    far = geoopt.Lorentz().double().projx(1000 * torch.randn(50, 4).double()).float()
+    table.load_state_dict({"weight": far})
+    assert torch.equal(table.weight, far)
+
+
+def filled(value, dtype=None):
+    layer = nn.Linear(3, 4)
+    layer.weight = nn.Parameter(torch.full((4, 3), value, dtype=dtype), requires_grad=False)
+    return layer
+
+
+@pytest.mark.parametrize(
+    "module, options, message",
+    [
+        (torch.eye(2), {}, "pass the layer"),
+        (nn.Sequential(nn.Linear(2, 2)), {}, "0.weight, 0.bias"),
+        (nn.Linear(2, 2), {"name": Grassmann()}, "manifold="),
+        (nn.Linear(2, 2), {"name": "bias"}, "two or more dimensions"),
+        (nn.Linear(2, 2), {"manifold": Orthogonal}, "an instance"),
+        (nn.Linear(3, 2), {"manifold": Grassmann()}, "wrong shape"),
+        (nn.LazyLinear(2), {}, "run a batch"),
+        (parametrizations.weight_norm(nn.Linear(2, 2)), {}, "remove that first"),
+        (prune.identity(nn.Linear(2, 2), "weight"), {}, "remove that first"),
+        (constrain(nn.Linear(2, 2)), {"manifold": Grassmann()}, "already on Orthogonal"),
+        (filled(torch.nan), {}, "NaN"),
+        (filled(1, torch.int8), {}, "floating-point"),
+        (filled(0.0), {"manifold": geoopt.Sphere()}, "other values"),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_a_refusal_names_the_cause(module, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        constrain(module, **options)
+
+
+@pytest.mark.parametrize("kind, lr", [("RSGD", 0.05), ("RiemannianAdam", 0.05)])
+def test_every_kind_of_weight_trains_to_its_optimum_and_stays_on_the_manifold(kind, lr):
+    layers = [
+        nn.Linear(9, 4),
+        nn.Linear(4, 9),
+        nn.Linear(5, 5, dtype=torch.complex64),
+        nn.Conv1d(2, 3, 3, dtype=torch.complex64),
+        convolution().to(memory_format=torch.channels_last),
+        convolution().to(memory_format=torch.channels_last),
+        nn.Conv3d(1, 12, 2),
+    ]
+    weights = [constrain(layer).weight for layer in layers]
+    targets = [torch.randn_like(weight.data) for weight in weights]
+    optimizer = getattr(rsgd_torch, kind)(weights, lr=lr)
+    scheduler = rsgd_torch.WarmupDecayLR(optimizer, 300)
+    for _ in range(300):
+        for weight, target in zip(weights, targets, strict=True):
+            weight.grad = -target
+        optimizer.step()
+        scheduler.step()
+    for weight, target in zip(weights, targets, strict=True):
+        assert_constrained(weight)
+        best = torch.linalg.svdvals(target.flatten(1)).sum()
+        assert (weight.conj() * target).sum().real > 0.999 * best
+    assert weights[4].is_contiguous(memory_format=torch.channels_last)
+
+
+@pytest.mark.parametrize("steps", [2000, pytest.param(100_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["RSGD", "RiemannianAdam"])
+def test_a_long_run_in_single_precision_does_not_drift(kind, steps):
+    weight = constrain(nn.Conv2d(3, 8, 3)).weight
+    start, gradients = weight.detach().clone(), torch.randn(97, *weight.shape)
+    optimizer = getattr(rsgd_torch, kind)([weight], lr=0.01)
+    for step in range(steps):
+        weight.grad = gradients[step % 97]
+        optimizer.step()
+    assert_constrained(weight, 2e-6)
+    assert (weight - start).norm() > 0.5
