@@ -1,24 +1,28 @@
 """The paper's learning-rate schedules, in closed form."""
 
 import math
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler
 
 from . import _checks
+from ._scheduling.composing import ComposingLR
+from ._scheduling.rates import Track, peak_of, rates_of, set_peak, set_rate
 from .schedules import Schedule
 
 __all__ = ["WarmupDecayLR"]
 
 DECAYS = ("constant", "diminishing", "cosine", "polynomial")
 
-_VERSION = 1
+_VERSION = 2
 _SAVED = ("last_epoch", "total_steps", "decay", "warmup_steps", "min_lr", "power")
+_FORMAT_1 = (*_SAVED, "base_lrs", "ramp")
+_FORMAT_2 = (*_FORMAT_1, "added_lrs", "planned", "written", "factors", "rates")
 
 
-class WarmupDecayLR(LRScheduler):
+class WarmupDecayLR(ComposingLR):
     """An optional warm-up and then a decay, for any optimizer. Step it once per optimizer step.
 
     Each group's own ``lr`` is its peak. With W = `warmup_steps`, T = `total_steps` and
@@ -26,11 +30,14 @@ class WarmupDecayLR(LRScheduler):
 
     - for t < W: ``peak * warmup(t) / warmup(W - 1)``, or ``peak * (t + 1) / W`` without `warmup`
     - ``"constant"``: ``peak``
-    - ``"diminishing"``: ``peak / sqrt(t + 1)``
+    - ``"diminishing"``: ``max(min_lr, peak / sqrt(t + 1))``
     - ``"cosine"``: ``min_lr + (peak - min_lr) * (1 + cos(pi * s)) / 2``
     - ``"polynomial"``: ``min_lr + (peak - min_lr) * (1 - s)**power``
 
-    As in torch, `last_epoch` is the last step already taken: the schedule opens at the next.
+    `min_lr` may be a list, one for each group. A factor that anything else applies to the rate,
+    such as `ChainedScheduler` or `ReduceLROnPlateau`, lasts. In `SequentialLR`, t counts from the
+    milestone. As in torch, `last_epoch` is the last step already taken: the schedule opens at the
+    next.
 
     >>> import torch
     >>> optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], lr=0.1)
@@ -46,7 +53,7 @@ class WarmupDecayLR(LRScheduler):
         *,
         warmup: Schedule | None = None,
         warmup_steps: int = 0,
-        min_lr: float = 0.0,
+        min_lr: float | Sequence[float] = 0.0,
         power: float = 2.0,
         last_epoch: int = -1,
     ) -> None:
@@ -59,79 +66,140 @@ class WarmupDecayLR(LRScheduler):
         self.warmup_steps = _checks.integer("warmup_steps", warmup_steps, 0)
         if self.warmup_steps > self.total_steps:
             raise ValueError(f"warmup_steps ({warmup_steps}) exceeds total_steps ({total_steps})")
-        self.min_lr = _checks.at_least("min_lr", min_lr, 0)
+        self.min_lr = _floors(min_lr, [peak_of(group) for group in optimizer.param_groups])
         self.power = _checks.positive("power", power)
         self._ramp = None if warmup is None else _tabulate(warmup, self.warmup_steps)
-        last_epoch = _checks.integer("last_epoch", last_epoch, -1)
+        super().__init__(optimizer, _checks.integer("last_epoch", last_epoch, -1))
 
-        peaks = [_peak(group) for group in optimizer.param_groups]
-        if self.min_lr > min(peaks):
-            raise ValueError(f"min_lr ({min_lr}) exceeds a group's peak lr ({min(peaks)})")
-        for group, peak in zip(optimizer.param_groups, peaks, strict=True):
-            _record_peak(group, peak)
-        super().__init__(optimizer, last_epoch)
-
-    def get_lr(self) -> list[float | Tensor]:
-        for group in self.optimizer.param_groups[len(self.base_lrs) :]:  # added since
-            _record_peak(group, _peak(group))
-            self.base_lrs.append(group["initial_lr"])
-        return [self._rate(float(peak), max(self.last_epoch, 0)) for peak in self.base_lrs]
-
-    def _rate(self, peak: float, step: int) -> float:
+    def _planned(self, group: int, step: int) -> float:
+        peak, floor = float(self.base_lrs[group]), self.min_lr
+        if isinstance(floor, list):
+            floor = floor[group] if group < len(floor) else min(floor)
+        floor = min(floor, peak)
         if step < self.warmup_steps:
             return peak * (self._ramp[step] if self._ramp else (step + 1) / self.warmup_steps)
         if self.decay == "constant":
             return peak
         if self.decay == "diminishing":
-            return peak / math.sqrt(step + 1)
+            return max(floor, peak / math.sqrt(step + 1))
         if step >= self.total_steps:
-            return self.min_lr
+            return floor
         progress = (step - self.warmup_steps) / (self.total_steps - self.warmup_steps)
         if self.decay == "cosine":
             left = (1 + math.cos(math.pi * progress)) / 2
         else:
             left = (1 - progress) ** self.power
-        return self.min_lr + (peak - self.min_lr) * left
+        return floor + (peak - floor) * left
+
+    def _planned_now(self) -> list[float]:
+        step = max(self.last_epoch, 0)
+        return [self._planned(group, step) for group in range(len(self.base_lrs))]
 
     def state_dict(self) -> dict[str, Any]:
-        """The step, the peaks and the whole schedule, in plain types."""
+        """The step, the whole schedule, and the optimizer's present rates, in plain types."""
+        groups = self.optimizer.param_groups
         return {
             "version": _VERSION,
             **{name: getattr(self, name) for name in _SAVED},
             "base_lrs": [float(peak) for peak in self.base_lrs],
             "ramp": self._ramp,
+            # Groups added since the last step, with their peaks if they have any yet.
+            "added_lrs": [
+                peak_of(group) if "initial_lr" in group else None
+                for group in groups[len(self.base_lrs) :]
+            ],
+            "planned": self._planned_now(),
+            "written": [float(track.written) for track in self._tracks],
+            "factors": [float(track.factor) for track in self._tracks],
+            "rates": [float(group["lr"]) for group in groups],
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore the saved schedule and write its current rate to the optimizer."""
-        _checks.saved_state("WarmupDecayLR", state_dict, _VERSION, (*_SAVED, "base_lrs", "ramp"))
+        """Restore the saved schedule, and give the optimizer the rates that it had then.
+
+        To change the schedule, change the state: ``{**state, "total_steps": 2000}``.
+        """
+        if isinstance(state_dict, Mapping) and state_dict.get("version", 1) == 1:
+            _checks.saved_state("WarmupDecayLR", state_dict, 1, _FORMAT_1)
+            state_dict = self._migrated(state_dict)
+        _checks.saved_state("WarmupDecayLR", state_dict, _VERSION, _FORMAT_2)
         groups, peaks = self.optimizer.param_groups, state_dict["base_lrs"]
-        if len(peaks) != len(groups):
+        added = state_dict["added_lrs"]
+        if len(peaks) + len(added) != len(groups):
             raise ValueError(
-                f"the state has {len(peaks)} parameter groups and the optimizer {len(groups)}: "
-                "build the optimizer with the groups of the saved run"
+                f"the state has {len(peaks) + len(added)} parameter groups and the optimizer "
+                f"{len(groups)}: build the optimizer with the groups of the saved run"
+            )
+        total = _checks.integer("total_steps", state_dict["total_steps"], 1)
+        if total != self.total_steps:
+            warnings.warn(
+                f"the state's total_steps={total} replaces this scheduler's {self.total_steps}, so "
+                f"the decay ends at step {total}. To change the length of a run, load "
+                f'{{**state, "total_steps": {self.total_steps}}}.',
+                stacklevel=2,
             )
         for name in _SAVED:
             setattr(self, name, state_dict[name])
-        self._ramp = state_dict["ramp"]
-        self.base_lrs = list(peaks)
-        self._step_count = self.last_epoch + 1
-        self._last_lr = self.get_lr()
-        for group, peak, rate in zip(groups, peaks, self._last_lr, strict=True):
-            _record_peak(group, peak)
-            if isinstance(group["lr"], Tensor):
-                group["lr"].fill_(rate)
+        self._ramp, self.base_lrs = state_dict["ramp"], list(peaks)
+        self._step_count = max(self.last_epoch + 1, 1)
+        for group, peak in zip(groups, [*peaks, *added], strict=True):
+            if peak is None:
+                group.pop("initial_lr", None)
             else:
-                group["lr"] = rate
+                set_peak(group, peak)
+        self._restore(
+            list(map(Track, state_dict["written"], state_dict["factors"])), state_dict["rates"]
+        )
+        self._follow_changes(state_dict["planned"])
+        self._last_lr = rates_of(groups)
+
+    def _follow_changes(self, saved: list[float]) -> None:
+        """Write the new rate at once, where the state was edited to give another schedule."""
+        if self.last_epoch < 0:  # a stage of a SequentialLR that has not begun
+            return
+        groups = self.optimizer.param_groups
+        for index, (track, before, now) in enumerate(
+            zip(self._tracks, saved, self._planned_now(), strict=False)
+        ):
+            if not math.isclose(before, now):
+                factor = track.factor_at(groups[index]["lr"], self.base_lrs[index])
+                set_rate(groups[index], factor * now)
+                self._tracks[index] = Track(float(groups[index]["lr"]), factor)
+
+    def _migrated(self, state: Mapping[str, Any]) -> dict[str, Any]:
+        """Format 1 has no factors and no rates: those are the closed form's, if it was in force."""
+        groups, count = self.optimizer.param_groups, len(state["base_lrs"])
+        added = [peak_of(group) for group in groups[count:]]
+        rates = [float(group["lr"]) for group in groups[:count]] + added
+        # In a SequentialLR, it may have been an earlier stage: then the optimizer knows best.
+        in_force = not (self._reloaded and (self._rewound or self.last_epoch < 0))
+        return {
+            **state,
+            "version": _VERSION,
+            "added_lrs": added,
+            "planned": [math.nan] * count if in_force else [],
+            "written": rates[:count],
+            "factors": [1.0] * count,
+            "rates": rates,
+        }
 
 
-def _peak(group: dict[str, Any]) -> float:
-    return float(group.get("initial_lr", group["lr"]))
-
-
-def _record_peak(group: dict[str, Any], peak: float) -> None:
-    rate = group["lr"]
-    group["initial_lr"] = rate.new_full(rate.shape, peak) if isinstance(rate, Tensor) else peak
+def _floors(min_lr: Any, peaks: list[float]) -> float | list[float]:
+    if not isinstance(min_lr, list | tuple):
+        floor = _checks.at_least("min_lr", min_lr, 0)
+        if floor > max(peaks):
+            raise ValueError(f"min_lr ({min_lr}) exceeds the peak lr ({max(peaks)})")
+        return floor
+    if len(min_lr) != len(peaks):
+        raise ValueError(
+            f"min_lr has {len(min_lr)} values for {len(peaks)} parameter groups: give one for "
+            "each, or a single number"
+        )
+    floors = [_checks.at_least("min_lr", each, 0) for each in min_lr]
+    for index, (floor, peak) in enumerate(zip(floors, peaks, strict=True)):
+        if floor > peak:
+            raise ValueError(f"min_lr[{index}] ({floor}) exceeds that group's peak lr ({peak})")
+    return floors
 
 
 def _tabulate(warmup: Schedule, steps: int) -> list[float]:

@@ -1,12 +1,16 @@
+import copy
 import math
 
 import numpy as np
 import pytest
 import torch
-from helpers import saved_and_loaded
+from helpers import ROOT, saved_and_loaded
+from torch._subclasses import FakeTensorMode
 from torch.optim import lr_scheduler
 
 from rsgd_torch import ExponentialGrowth, PolynomialGrowth, WarmupDecayLR
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 DECAYS = ["constant", "diminishing", "cosine", "polynomial"]
 
@@ -101,6 +105,9 @@ def test_each_group_has_its_own_peak_and_a_tensor_rate_stays_itself():
         {"warmup": ExponentialGrowth(1, 2, 1)},
         {"warmup": "exponential"},
         {"min_lr": 0.5},
+        {"min_lr": [0.5]},
+        {"min_lr": [0, 0]},
+        {"min_lr": [-1]},
         {"power": 0},
         {"last_epoch": -2},
     ],
@@ -111,7 +118,128 @@ def test_a_bad_argument_is_named(options):
         WarmupDecayLR(adam(), **{"total_steps": 10, **options})
 
 
-@pytest.mark.parametrize("state, message", [({}, "lacks"), ({"version": 2}, "upgrade")])
+@pytest.mark.parametrize("state, message", [({}, "lacks"), ({"version": 3}, "upgrade")])
 def test_a_foreign_state_is_refused(state, message):
     with pytest.raises(ValueError, match=message):
         build(adam()).load_state_dict(state)
+
+
+def groups_at(*peaks):
+    return [{"params": [torch.zeros(1, requires_grad=True)], "lr": peak} for peak in peaks]
+
+
+def test_each_group_may_have_its_own_floor_and_every_decay_keeps_to_it():
+    for decay in DECAYS[1:]:
+        optimizer = torch.optim.SGD(groups_at(1.0, 0.1))
+        scheduler = WarmupDecayLR(optimizer, 10, decay, min_lr=[0.4, 0.05])
+        assert min(rates(scheduler, 12)) == 0.4
+        assert scheduler.get_last_lr() == [0.4, 0.05]
+
+
+@pytest.mark.parametrize("min_lr", [0.05, [0.05]])
+def test_an_added_group_stays_under_its_peak_and_resumes_at_once(min_lr):
+    first = WarmupDecayLR(torch.optim.SGD(groups_at(1.0)), 10, min_lr=min_lr)
+    rates(first, 3)
+    for group in groups_at(0.01, 0.5):
+        first.optimizer.add_param_group(group)
+    second = WarmupDecayLR(torch.optim.SGD(groups_at(1.0, 0.01, 0.5)), 10, min_lr=0.05)
+    second.load_state_dict(saved_and_loaded(first.state_dict()))
+    for step in range(4, 12):
+        rates(first, 1), rates(second, 1)
+        left = (1 + math.cos(math.pi * min(step, 10) / 10)) / 2
+        expected = pytest.approx([0.05 + 0.95 * left, 0.01, 0.05 + 0.45 * left])
+        assert second.get_last_lr() == first.get_last_lr() == expected
+    with pytest.raises(ValueError, match="3 parameter groups"):
+        WarmupDecayLR(adam(), 10).load_state_dict(first.state_dict())
+
+
+def test_a_peak_left_by_an_earlier_run_is_pointed_out():
+    first = WarmupDecayLR(adam(1.0), 10)
+    rates(first, 4)
+    for scheduled_before in (False, True):
+        optimizer = adam()
+        earlier = WarmupDecayLR(optimizer, 10) if scheduled_before else None
+        optimizer.load_state_dict(first.optimizer.state_dict())
+        optimizer.param_groups[0]["lr"] = 0.01
+        with pytest.warns(UserWarning, match="lr=0.01.*initial_lr=1 "):
+            assert rates(WarmupDecayLR(optimizer, 10), 1) == [1.0]
+        optimizer.param_groups[0].update(lr=0.01, initial_lr=0.01)
+        assert rates(WarmupDecayLR(optimizer, 10), 5) == rates(WarmupDecayLR(adam(0.01), 10), 5)
+        del earlier
+
+
+def test_a_finished_run_is_made_longer_by_editing_its_state():
+    first = WarmupDecayLR(adam(), 10)
+    rates(first, 10)
+    with pytest.warns(UserWarning, match="total_steps=10.*20"):
+        WarmupDecayLR(adam(), 20).load_state_dict(first.state_dict())
+    longer = WarmupDecayLR(adam(), 20)
+    longer.optimizer.load_state_dict(first.optimizer.state_dict())
+    longer.load_state_dict({**first.state_dict(), "total_steps": 20})
+    assert rates(longer, 10) == rates(WarmupDecayLR(adam(), 20), 20)[10:]
+
+
+def test_a_tensor_rate_is_never_read_and_keeps_its_type():
+    scheduler = WarmupDecayLR(adam(torch.tensor(0.1)), 10, warmup_steps=2)
+    rates(scheduler, 3)
+    scheduler.load_state_dict(scheduler.state_dict())
+    assert isinstance(scheduler.get_last_lr()[0], torch.Tensor)
+    with FakeTensorMode():  # whose tensors have no values to read
+        scheduler.optimizer.param_groups[0]["lr"] = torch.empty((), device="cuda")
+        scheduler.step()
+        scheduler.step()
+        assert scheduler.get_last_lr()[0].is_cuda
+
+
+@pytest.mark.parametrize("lr", [0.1, torch.tensor(0.1)], ids=["number", "tensor"])
+def test_a_cut_outlasts_a_rate_of_zero_and_a_copy(lr):
+    scheduler = WarmupDecayLR(
+        adam(copy.copy(lr)), 9, "constant", warmup=[1, 0, 2].__getitem__, warmup_steps=3
+    )
+    scheduler.optimizer.param_groups[0]["lr"] *= 0.5
+    assert rates(scheduler, 3) == pytest.approx([0.025, 0, 0.05])
+    twin = copy.deepcopy(scheduler)
+    assert rates(twin, 2) == pytest.approx([0.05, 0.05])
+
+
+def test_what_is_not_a_factor():
+    expected = rates(build(adam()), 12)
+
+    optimizer = adam()
+    for warmup_steps in (2, 5):  # a scheduler that another replaces
+        scheduler = WarmupDecayLR(optimizer, 7, warmup_steps=warmup_steps)
+    scheduler = build(optimizer)
+    assert rates(scheduler, 6) == expected[:6]
+
+    choices = [build(optimizer := adam()), WarmupDecayLR(optimizer, 7, warmup_steps=5)]
+    assert rates(choices[0], 12)[1:] == expected[1:]
+
+    resumed = build(adam())  # a checkpoint's rate, in a loop that steps the scheduler up to it
+    resumed.optimizer.load_state_dict(scheduler.optimizer.state_dict())
+    assert rates(resumed, 12)[1:] == expected[1:]
+
+    class Halved(WarmupDecayLR):
+        def get_lr(self):
+            return [rate / 2 for rate in super().get_lr()]
+
+    assert rates(Halved(adam(0.2), 7), 7) == rates(WarmupDecayLR(adam(), 7), 7)
+
+
+@pytest.mark.parametrize("format", [1, 2])
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)], ids=["forward", "back"])
+def test_stored_states_go_on_as_their_runs_did(format, order):
+    def stages(optimizer):
+        own = [WarmupDecayLR(optimizer, 4, min_lr=0.02, warmup_steps=2) for _ in range(2)]
+        parts = [own[0], lr_scheduler.LinearLR(optimizer, 0.5, 1, 3), own[1]]
+        return lr_scheduler.SequentialLR(optimizer, parts, [4, 8])
+
+    def chain(optimizer):
+        parts = [WarmupDecayLR(optimizer, 12, min_lr=[0.02]), lr_scheduler.StepLR(optimizer, 3)]
+        return lr_scheduler.ChainedScheduler(parts)
+
+    stored = torch.load(ROOT / f"tests/stored/schedulers/format-{format}.pt")
+    for (name, stop), states in stored["states"].items():
+        scheduler = {"alone": build, "stages": stages, "chain": chain}[name](adam())
+        for part, state in list(zip([scheduler.optimizer, scheduler], states, strict=True))[order]:
+            part.load_state_dict(state)
+        assert rates(scheduler, 14 - stop) == pytest.approx(stored["rates"][name][stop:], rel=1e-14)

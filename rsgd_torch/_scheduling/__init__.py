@@ -1,0 +1,1 @@
+"""What lets a learning rate in closed form share an optimizer with torch's schedulers."""
