@@ -1,0 +1,1 @@
+"""How `AdaptiveGrowth` decides: a window measures the steps, and the rule judges them."""

@@ -1,0 +1,183 @@
+"""A batch size that grows when noise has overtaken progress."""
+
+import copy
+import math
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim import Optimizer
+
+from . import _checks
+from ._growth import rule
+from ._growth.rule import Reading, Verdict
+from ._growth.window import Window, gradient_norm
+from ._sampling.live import LiveSchedule
+
+__all__ = ["AdaptiveGrowth"]
+
+_VERSION = 1
+
+Arguments = tuple[tuple[Any, ...], dict[str, Any]]
+
+
+class AdaptiveGrowth(LiveSchedule):
+    """A schedule for `IncreasingBatchSampler` that needs no period.
+
+    It watches the optimizer's steps through its hooks. When the parameters get no further than
+    the noise in their steps would take them, it multiplies the batch size by `factor`. Its state
+    travels in the sampler's.
+
+    Args:
+        optimizer: any torch optimizer, the one that the loop steps.
+        initial: the first batch size.
+        factor: above 1.
+        lag: a decision takes effect this many steps later, and in epoch mode at the next epoch's
+            start after that. It must cover what a loader reads ahead.
+        process_group: the ranks that share the batches, if they are not all ranks.
+
+    Attributes:
+        milestones: the (step, size) pairs so far.
+        grad_norm: a rough estimate of the full gradient's norm. None in the first 20 steps.
+
+    >>> from rsgd_torch import IncreasingBatchSampler
+    >>> data = torch.randn(500, 20, generator=torch.Generator().manual_seed(0))
+    >>> mean = torch.zeros(20, requires_grad=True)
+    >>> optimizer = torch.optim.SGD([mean], lr=0.2)
+    >>> schedule = AdaptiveGrowth(optimizer, 4)
+    >>> for rows in IncreasingBatchSampler(data, schedule, total_steps=100):
+    ...     optimizer.zero_grad()
+    ...     (data[rows] - mean).square().sum(1).mean().backward()
+    ...     optimizer.step()
+    >>> schedule.milestones
+    [(0, 4), (36, 8), (72, 16)]
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        initial: float,
+        factor: float = 2,
+        *,
+        lag: int = 16,
+        process_group: "dist.ProcessGroup | None" = None,
+    ) -> None:
+        # Accelerate and Lightning wrap the optimizer, and the hooks run on the one inside.
+        while isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
+            optimizer = inner
+        if not isinstance(optimizer, Optimizer):
+            raise TypeError(
+                f"optimizer must be a torch.optim.Optimizer, got {type(optimizer).__name__}: "
+                "write AdaptiveGrowth(optimizer, initial)"
+            )
+        super().__init__(optimizer, initial, lag)
+        self.initial, self.factor = initial, _checks.number("factor", factor)
+        if not 1 < self.factor < math.inf:
+            raise ValueError(f"factor must be finite and above 1, got {factor!r}")
+        self._process_group = process_group
+        self._reset_rule()
+        # The optimizer does not keep a discarded schedule, with its copy of the parameters, alive.
+        for handle in (
+            optimizer.register_step_pre_hook(_weak_hook(self._before_step)),
+            optimizer.register_step_post_hook(_weak_hook(self._after_step)),
+        ):
+            weakref.finalize(self, handle.remove)
+
+    def __repr__(self) -> str:
+        return f"{self._describe()[:-1]}, lag={self.lag})"
+
+    def _before_step(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Arguments | None:
+        """Measure one gradient a window, before the optimizer can overwrite it."""
+        if self._window is None or not self._window.is_new:
+            return None
+        closure = args[1] if len(args) > 1 else kwargs.get("closure")
+        if not callable(closure):
+            self._gradient = gradient_norm(self._optimizer)
+            return None
+
+        def measured() -> Any:
+            loss = closure()
+            self._gradient = gradient_norm(self._optimizer)
+            return loss
+
+        if len(args) > 1:
+            return (args[0], measured, *args[2:]), kwargs
+        return args, {**kwargs, "closure": measured}
+
+    def _after_step(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        if self._stepped():
+            window, optimizer = self._window, self._optimizer
+            if window is None or (window.measures_next and not window.fits(optimizer)):
+                self._window = Window.open(optimizer)
+            else:
+                window.count(optimizer)
+                if window.steps in rule.LOOKS:
+                    self._look(window)
+        self._publish()
+
+    def _look(self, window: Window) -> None:
+        reading = self._agreed(window.read(self._optimizer, self._gradient))
+        verdict = Verdict.RESTART  # if nothing moved, or not by a finite length
+        if 0 < reading.noise < math.inf and math.isfinite(reading.distance):
+            verdict = rule.judge(reading, window.steps, window.ratios)
+            window.ratios.append(reading.ratio)
+            if math.isfinite(reading.gradient) and (
+                verdict is not Verdict.WAIT or self.grad_norm is None
+            ):
+                self.grad_norm = rule.full_gradient_norm(reading, window.steps)
+        if verdict is Verdict.WAIT:
+            return
+        before = self.milestones
+        if verdict is Verdict.GROW:
+            self._grow(self.factor)
+        self._window = window.reopened(self._optimizer) if self.milestones == before else None
+
+    def _agreed(self, reading: Reading) -> Reading:
+        """The ranks' mean. A shard, or one rounding error, would otherwise set them apart."""
+        if self._num_replicas == 1 or not (dist.is_available() and dist.is_initialized()):
+            return reading
+        readings: list[Any] = [None] * dist.get_world_size(self._process_group)
+        dist.all_gather_object(readings, tuple(reading), self._process_group)
+        return Reading(*(sum(values) / len(readings) for values in zip(*readings, strict=True)))
+
+    def _describe(self) -> str:
+        return f"AdaptiveGrowth({self._decided[0][1]:.17g}, factor={self.factor!r})"
+
+    def _rule_state(self) -> dict[str, Any]:
+        return {
+            "version": _VERSION,
+            "grad_norm": self.grad_norm,
+            "gradient": self._gradient,
+            "window": self._window and vars(self._window),
+        }
+
+    def _load_rule_state(self, state: dict[str, Any]) -> None:
+        _checks.saved_state("AdaptiveGrowth", state, _VERSION, ("grad_norm", "gradient", "window"))
+        if state["window"] and not Window(**state["window"]).fits(self._optimizer):
+            raise ValueError(
+                "the state is from an AdaptiveGrowth that watched other parameters: build the "
+                "optimizer as it was, with all its groups, before loading the sampler's state"
+            )
+        self._reset_rule()
+        state = copy.deepcopy(state)
+        self.grad_norm, self._gradient = state["grad_norm"], state["gradient"]
+        self._window = state["window"] and Window(**state["window"])
+
+    def _reset_rule(self) -> None:
+        self.grad_norm: float | None = None
+        self._gradient: Tensor | None = None
+        self._window: Window | None = None
+
+
+def _weak_hook(method: Callable[..., Any]) -> Callable[..., Any]:
+    reference = weakref.WeakMethod(method)
+
+    def hook(optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if torch.compiler.is_compiling():  # counters in a graph would compile it at every step
+            return torch.compiler.disable(hook)(optimizer, args, kwargs)
+        return None if (alive := reference()) is None else alive(args, kwargs)
+
+    return hook
