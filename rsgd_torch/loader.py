@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
 from typing import Any
 
 import torch
@@ -9,9 +10,12 @@ from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
 from ._sampling.passes import Pass
+from ._sampling.rows import Indices
 from .sampler import IncreasingBatchSampler
 
 __all__ = ["tensor_loader"]
+
+_LARGEST_KEPT_BLOCK = 30 * 2**20  # bytes: glibc stops adapting at 32 MiB
 
 
 def tensor_loader(*tensors: Tensor, batch_sampler: Iterable[Sequence[int]]) -> DataLoader[Any]:
@@ -31,8 +35,18 @@ def tensor_loader(*tensors: Tensor, batch_sampler: Iterable[Sequence[int]]) -> D
         raise TypeError(f"batch_sampler must yield lists of indices, got {batch_sampler!r}")
     if isinstance(batch_sampler, IncreasingBatchSampler):
         batch_sampler._run.rows.check_data_length(lengths[0])
+    _warm_allocator(sum(each.numel() * each.element_size() for each in tensors if each.is_cpu))
     batches: Any = batch_sampler
     return _TensorLoader(_BatchIndexed(*tensors), batch_sampler=batches, collate_fn=tuple)
+
+
+def _warm_allocator(size: int) -> None:
+    """Have glibc keep the temporaries of one batch for the next. The block is never touched.
+
+    It hands freed memory back to the system beyond twice the largest block that it has seen freed.
+    With micro-batches that is little, and each of them would pay page faults for all its tensors.
+    """
+    torch.empty(min(size, _LARGEST_KEPT_BLOCK), dtype=torch.uint8, device="cpu")
 
 
 class _BatchIndexed(TensorDataset):
@@ -86,7 +100,14 @@ class _Batches(Iterator[Any]):
         self._pass: Pass = iter(loader.batch_sampler)
 
     def __next__(self) -> Any:
-        return self._collate(self._rows(torch.from_numpy(self._pass.next_array())))
+        return self.gather(self._pass.next_array())
+
+    def indices(self) -> Iterator[Indices]:
+        """The rest of the pass, for a reader that will `gather` the rows itself."""
+        return map(Pass.next_array, repeat(self._pass))
+
+    def gather(self, indices: Indices) -> Any:
+        return self._collate(self._rows(torch.from_numpy(indices)))
 
     def __len__(self) -> int:
         return len(self._loader)

@@ -156,11 +156,16 @@ class IncreasingBatchSampler(Sampler[list[int]]):
     def __iter__(self) -> Iterator[list[int]]:
         return Pass(self._run)
 
-    def steps(self, loader: Iterable[Any], *, no_sync: NoSync | None = None) -> Iterator[Step]:
+    def steps(
+        self, loader: Iterable[Any], *, no_sync: NoSync | None = None, merge_repeats: bool = False
+    ) -> Iterator[Step]:
         """Group one pass of `loader` into optimizer steps of ``(batch, weight)`` pairs.
 
         The weighted mean losses of a step, averaged over the ranks, sum to the mean loss of the
         global batch. With ``no_sync=ddp_model.no_sync``, gradients are reduced once a step.
+
+        With `merge_repeats` and a `tensor_loader`, rows that a step drew several times come once,
+        in batches of a greater weight. The sum is the same, for less work.
 
         >>> from torch.utils.data import DataLoader
         >>> sampler = IncreasingBatchSampler(range(9), 5, 1, micro_batch_size=3)
@@ -171,7 +176,7 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         check_loader(loader, self)
         if no_sync is not None and not callable(no_sync):
             raise TypeError("no_sync must be a function, such as model.no_sync, or None")
-        return group(self._run, loader, no_sync)
+        return group(self._run, loader, no_sync, _checks.flag("merge_repeats", merge_repeats))
 
     def state_dict(self, step: int | None = None) -> dict[str, Any]:
         """The settings, the loop's position and an `AdaptiveGrowth`'s state, for `torch.save`.

@@ -1,30 +1,33 @@
-"""The six-stage PCA run, against geoopt with a stock DataLoader on the same batches."""
+"""The six-stage PCA run, as a user writes it and as tuned, against geoopt on the same batches."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 
+import geoopt
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
-from rsgd_torch import IncreasingBatchSampler
-from rsgd_torch._geoopt import geoopt
+from rsgd_torch import ExponentialGrowth, IncreasingBatchSampler
 
 from ..datasets import images
 from ..harness.loop import train
 from ..harness.machine import now
 from ..harness.settings import Settings, smallest_batch
 from ..problems.pca import PCA
-from .measure import Bench, Row, in_new_process, peak_megabytes, ratio
+from . import user_loop
+from .measure import Bench, Row, in_new_process, peak_megabytes, race, ratio
 
 _STAGES = 6
+_STAGE_STEPS = 500
+_LOOP_STEPS = 3  # in each stage, for a user's loop and its peers alike
 _PEER_STEPS = 8  # in each stage, on each side of our run
 
 
 def rows(bench: Bench) -> Iterator[Row]:
     problem = _problem(bench)
-    every = 2 if bench.quick else 500
+    every = 2 if bench.quick else _STAGE_STEPS
     settings = Settings("exponential", smallest_batch(problem.size), 0.01, _STAGES * every, every)
     before = _peer_stages(problem, settings)
     record = train(problem, replace(settings, eval_every=every), "six stages")
@@ -34,6 +37,43 @@ def rows(bench: Bench) -> Iterator[Row]:
     for start, end, peer in zip(history, history[1:], theirs, strict=False):
         yield _row(data, end["batch_size"], end["seconds"] - start["seconds"], peer)
     yield _row(data, "whole run", record["train_seconds"], sum(theirs))
+
+
+def user_loop_rows(bench: Bench) -> Iterator[Row]:
+    """Whole runs with short stages, in turn, scaled up to full ones."""
+    loaded = images.load("digits" if bench.quick else None, bench.folder, torch.float32)
+    data, on_host = loaded.rows.to(bench.device), loaded.rows
+    first, every = smallest_batch(len(data)), 1 if bench.quick else _LOOP_STEPS
+    growth = ExponentialGrowth(first, 3, every)
+    lists = list(IncreasingBatchSampler(data, growth, _STAGES * every, replacement=True))
+    indices = [torch.tensor(each, device=bench.device) for each in lists]
+    rivals = {
+        "the README's": lambda: user_loop.pca(data, 10, first, every),
+        "geoopt, stock DataLoader": lambda: geoopt_pca(
+            data, DataLoader(on_host, batch_sampler=lists), len(lists)
+        ),
+        "geoopt, data[indices]": lambda: geoopt_pca(data, (data[i] for i in indices), len(lists)),
+    }
+    seconds = race(rivals, bench)
+    ours = seconds["the README's"]
+    for name, taken in seconds.items():
+        whole = taken * _STAGE_STEPS / every
+        yield {"data": loaded.name, "loop": name, "seconds": whole, "ratio": ratio(taken, ours)}
+
+
+def geoopt_pca(data: Tensor, batches: Iterable[Tensor], steps: int) -> Tensor:
+    """The job of `user_loop.pca`, with geoopt and torch alone."""
+    stiefel = geoopt.Stiefel(canonical=False)
+    basis = geoopt.ManifoldParameter(stiefel.random(data.shape[1], 10).to(data), manifold=stiefel)
+    optimizer = geoopt.optim.RiemannianSGD([basis], lr=0.01)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    for batch in batches:
+        x = batch.to(data.device)
+        optimizer.zero_grad()
+        (x - x @ basis @ basis.T).square().sum(1).mean().backward()
+        optimizer.step()
+        scheduler.step()
+    return basis.detach()
 
 
 def memory_rows(bench: Bench) -> Iterator[Row]:

@@ -67,7 +67,9 @@ class Pass(Iterator[list[int]]):
         progress, run = self._progress or self._begin(), self._run
         indices, position = next(self._lists, (None, progress.end))
         progress.recent.append(position)
-        run.cursor.active = run.reading = progress
+        run.reading = progress
+        if run.cursor.active is not progress:
+            run.cursor.follow(progress)
         if indices is None:
             progress.refusals += 1
         if run.sizes.live is not None:

@@ -130,8 +130,14 @@ class Cursor:
         self._latest = self.active = Progress(start, end, reader, is_first=latest is None)
         return self._latest
 
+    def follow(self, progress: Progress) -> None:
+        """The loop is reading this pass. A look at another, taken meanwhile, leaves no trace."""
+        if self._latest is not None and self._latest.is_a_look:
+            self._latest = progress
+        self.active, self._interrupted = progress, None
+
     def close(self, progress: Progress) -> None:
-        """The reader has let go. After a look from inside a loop, that loop is the run again."""
+        """The reader has let go of this pass."""
         progress.closed = True
         if progress is self.active and self._interrupted is not None and progress.is_a_look:
-            self.active, self._interrupted = self._interrupted, None
+            self.follow(self._interrupted)

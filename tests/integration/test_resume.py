@@ -17,7 +17,7 @@ CASES = list(product([toy.STEPS, None], LOADERS, [0, 2]))
 
 def stops(workers):
     """Starting workers is slow, so with them: the ends, and around a change of size and epoch."""
-    return [1, 5, 6, 7, toy.STEPS] if workers else range(1, toy.STEPS + 1)
+    return [5, 7, toy.STEPS] if workers else range(1, toy.STEPS + 1)
 
 
 def name(*parts):

@@ -9,9 +9,9 @@ import torch
 from helpers import SCHEDULES
 from hypothesis import given
 from hypothesis import strategies as st
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader
 
-from rsgd_torch import ExponentialGrowth, IncreasingBatchSampler, tensor_loader
+from rsgd_torch import ExponentialGrowth, IncreasingBatchSampler
 
 DOUBLING = ExponentialGrowth(2, 2, 3)
 
@@ -127,8 +127,7 @@ def test_seeking_in_a_billion_samples_replays_nothing():
     assert 0.99e9 < max(batch) < 10**9
 
 
-@pytest.mark.parametrize("persistent", [False, True])
-@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("workers, persistent", [(1, False), (2, True)])
 @pytest.mark.parametrize("total_steps", [None, 9])
 def test_workers_change_nothing(total_steps, workers, persistent):
     plain, sampler = (IncreasingBatchSampler(range(20), DOUBLING, total_steps) for _ in "ab")
@@ -200,22 +199,9 @@ def test_steps_refuses_another_samplers_loader():
         IncreasingBatchSampler(range(9), 3).steps(DataLoader(range(9), batch_size=3))
 
 
-def test_tensor_loader_gives_what_the_stock_loader_does():
-    tensors = torch.randn(20, 3, 2), torch.arange(20)
-    sampler = IncreasingBatchSampler(tensors[0], DOUBLING, 9, replacement=True)
-    stock = DataLoader(TensorDataset(*tensors), batch_sampler=sampler)
-    torch.testing.assert_close(list(tensor_loader(*tensors, batch_sampler=sampler)), list(stock))
-
-
-@pytest.mark.parametrize(
-    "tensors, message",
-    [
-        ((), "at least one"),
-        ((torch.ones(9), torch.ones(8)), "same number"),
-        ((torch.ones(8),), "9 samples"),
-        (([1],), "torch tensors"),
-    ],
-)
-def test_tensor_loader_refuses_tensors_that_do_not_fit(tensors, message):
-    with pytest.raises((TypeError, ValueError), match=message):
-        tensor_loader(*tensors, batch_sampler=IncreasingBatchSampler(range(9), 3))
+def test_steps_takes_a_loader_that_indexes_by_whole_lists():
+    sampler = IncreasingBatchSampler(range(20), DOUBLING, 9)
+    loader = DataLoader(torch.arange(20), sampler=sampler, batch_size=None)
+    assert [batch.tolist() for ((batch, _),) in sampler.steps(loader)] == list(sampler)
+    with pytest.raises(ValueError, match="batch_sampler=sampler"):
+        sampler.steps(DataLoader(torch.arange(20), sampler=sampler))

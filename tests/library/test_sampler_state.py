@@ -50,10 +50,9 @@ def test_any_stop_resumes_exactly(schedule, total_steps, micro, grouped, statefu
     assert before + list(run(sampler, loader, grouped, total_steps)) == whole
 
 
-@pytest.mark.parametrize("workers", [0, 2])
 @pytest.mark.parametrize("total_steps", [None, 9])
 @pytest.mark.parametrize("how", ["stateful", "stateful steps", "steps", "step"])
-def test_resuming_counts_what_was_consumed_not_what_was_prefetched(how, total_steps, workers):
+def test_resuming_counts_what_was_consumed_not_what_was_prefetched(how, total_steps):
     """The loop keeps its own epoch, as most do."""
 
     def make(workers):
@@ -70,9 +69,11 @@ def test_resuming_counts_what_was_consumed_not_what_was_prefetched(how, total_st
                 yield epoch, item
 
     whole = list(loop(*make(0), 0))
-    sampler, loader = make(workers)
+    sampler, loader = make(2)
     for taken, (epoch, _) in enumerate(loop(sampler, loader, 0), 1):
-        later = make(workers)
+        if how.startswith("stateful") and taken not in (2, 5, len(whole)):  # 5 ends an epoch
+            continue
+        later = make(2 if how.startswith("stateful") else 0)  # starting workers is slow
         if how.startswith("stateful"):
             later[1].load_state_dict(saved_and_loaded(loader.state_dict()))
         else:

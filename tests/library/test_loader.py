@@ -1,0 +1,141 @@
+"""`tensor_loader`, and merging the rows that a step drew more than once."""
+
+from collections import Counter
+from contextlib import nullcontext
+from itertools import islice
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
+
+from benchmarks.timing import pca, user_loop
+from rsgd_torch import ExponentialGrowth, IncreasingBatchSampler, tensor_loader
+
+aten = torch.ops.aten
+
+
+@pytest.mark.parametrize("lists_only", [False, True])
+def test_it_gives_what_the_stock_loader_does_and_uses_as_many_random_numbers(lists_only):
+    tensors = torch.randn(20, 3, 2), torch.arange(20)
+    sampler = IncreasingBatchSampler(tensors[0], ExponentialGrowth(2, 2, 3), 9, replacement=True)
+    ours = tensor_loader(*tensors, batch_sampler=list(sampler) if lists_only else sampler)
+    seen = []
+    for loader in (ours, DataLoader(TensorDataset(*tensors), batch_sampler=sampler)):
+        torch.manual_seed(0)
+        seen.append((list(loader), len(iter(loader)), torch.rand(())))
+    assert isinstance(ours, DataLoader)
+    torch.testing.assert_close(*seen, atol=0, rtol=0)
+
+
+def test_it_follows_a_sampler_that_overrides_its_lists():
+    class Sorted(IncreasingBatchSampler):
+        def __iter__(self):
+            return map(sorted, super().__iter__())
+
+    ((batch,),) = tensor_loader(torch.arange(9), batch_sampler=Sorted(range(9), 9))
+    assert batch.tolist() == list(range(9))
+
+
+@pytest.mark.parametrize(
+    "tensors, source, message",
+    [
+        ((), range(9), "at least one"),
+        ((torch.ones(9), torch.ones(8)), range(9), "same number"),
+        ((torch.ones(8),), range(9), "9 samples"),
+        ((torch.ones(8),), SubsetRandomSampler([2, 8]), "row 8"),
+        (([1],), range(9), "torch tensors"),
+    ],
+)
+def test_it_refuses_tensors_that_do_not_fit(tensors, source, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        tensor_loader(*tensors, batch_sampler=IncreasingBatchSampler(source, 3))
+
+
+class Uploads(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.copies = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket is aten._to_copy and args[0].is_cpu:
+            pinned = getattr(args[0], "was_pinned", False)
+            self.copies.append((pinned, kwargs.get("non_blocking")))
+        return func(*args, **kwargs or {})
+
+
+def test_indices_go_to_a_gpu_once_a_batch_from_pinned_memory_without_a_wait(monkeypatch):
+    def pin(tensor):
+        tensor.was_pinned = True
+        return tensor
+
+    with (fake := FakeTensorMode(allow_non_fake_inputs=True)):
+        tensors = torch.empty(3, 2, device="cuda"), torch.empty(3, device="cuda")
+    batches = iter(tensor_loader(*tensors, batch_sampler=[[2, 1], [0, 1, 1]]))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.Tensor, "pin_memory", pin)
+    with fake, Uploads() as uploads:
+        shapes = [(x.shape, y.device.type) for x, y in batches]
+    assert shapes == [((2, 2), "cuda"), ((3, 2), "cuda")]
+    assert uploads.copies == [(True, True)] * 2
+
+
+@settings(max_examples=30)
+@given(
+    st.integers(1, 900),
+    st.sampled_from([3, 700, 3000]),
+    st.none() | st.integers(50, 400),
+    st.integers(1, 3),
+    st.none() | st.just(2),
+)
+def test_merged_repeats_weigh_each_row_as_its_draws(count, size, micro, ranks, total_steps):
+    def make(**more):
+        return IncreasingBatchSampler(range(count), size, total_steps, replacement=True, **more)
+
+    batches = list(make())
+    weights = torch.zeros(len(batches), count, dtype=torch.float64)
+    for rank in range(ranks):
+        sampler = make(micro_batch_size=micro, num_replicas=ranks, rank=rank)
+        loader = tensor_loader(torch.arange(count), batch_sampler=sampler)
+        for step in sampler.steps(loader, no_sync=nullcontext, merge_repeats=True):
+            pairs = list(step)
+            assert len(pairs) == len(step) > 0
+            assert sampler.state_dict()["position"]["step"] == step.index + 1
+            for (rows,), weight in pairs:
+                assert 0 < len(rows) <= (micro or size)
+                weights[step.index] += rows.bincount(minlength=count).double() * weight / len(rows)
+    draws = [torch.tensor(each).bincount(minlength=count).double() / len(each) for each in batches]
+    torch.testing.assert_close(weights / ranks, torch.stack(draws), atol=1e-12, rtol=0)
+
+
+def test_merging_saves_the_repeated_rows_and_resumes():
+    def steps(**more):
+        sampler = IncreasingBatchSampler(range(9000), 9000, 3, replacement=True, **more)
+        loader = tensor_loader(torch.arange(9000), batch_sampler=sampler)
+        return sampler.steps(loader, merge_repeats=True)
+
+    def rows(step):
+        return Counter(row for (batch,), _ in step for row in batch.tolist())
+
+    assert rows(next(steps())).total() < 0.66 * 9000  # 1 − 1/e of the draws are distinct
+    assert rows(next(steps(start_step=2))) == rows(next(islice(steps(), 2, None)))
+
+
+def test_merging_is_refused_where_it_cannot_work():
+    sampler = IncreasingBatchSampler(range(9), 4, num_replicas=2, rank=0)
+    with pytest.raises(ValueError, match="tensor_loader"):
+        next(sampler.steps(DataLoader(range(9), batch_sampler=sampler), merge_repeats=True))
+    with pytest.raises(ValueError, match="no_sync"):
+        next(sampler.steps(tensor_loader(torch.ones(9), batch_sampler=sampler), merge_repeats=True))
+
+
+def test_the_timed_loop_and_its_peer_do_the_same_job():
+    data = torch.randn(500, 16, dtype=torch.float64) * 0.8 ** torch.arange(16)
+    lists = IncreasingBatchSampler(data, ExponentialGrowth(9, 3, 2), 12, replacement=True)
+    torch.manual_seed(1)
+    ours = user_loop.pca(data, first=9, every=2)
+    torch.manual_seed(1)
+    torch.testing.assert_close(ours, pca.geoopt_pca(data, (data[each] for each in lists), 12))
