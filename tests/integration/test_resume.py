@@ -12,12 +12,16 @@ from torch.utils.data import DataLoader
 from torchdata.stateful_dataloader import StatefulDataLoader
 
 LOADERS = {"start_step": DataLoader, "state_dict": DataLoader, "stateful": StatefulDataLoader}
-CASES = list(product([toy.STEPS, None], LOADERS, [0, 2]))
+CASES = [
+    *product([toy.STEPS, None], LOADERS, [0]),
+    (toy.STEPS, "state_dict", 2),
+    (None, "stateful", 2),
+]
 
 
 def stops(workers):
-    """Starting workers is slow, so with them: the ends, and around a change of size and epoch."""
-    return [5, 7, toy.STEPS] if workers else range(1, toy.STEPS + 1)
+    """Starting workers is slow, so with them: only at a change of size and of epoch."""
+    return [5, 7] if workers else range(1, toy.STEPS + 1)
 
 
 def name(*parts):

@@ -56,30 +56,35 @@ def test_it_refuses_tensors_that_do_not_fit(tensors, source, message):
 
 
 class Uploads(TorchDispatchMode):
-    def __init__(self):
+    """Stands in for the copies to the device, and notes whether each could have blocked."""
+
+    def __init__(self, fake):
         super().__init__()
-        self.copies = []
+        self.fake, self.copies = fake, []
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         if func.overloadpacket is aten._to_copy and args[0].is_cpu:
             pinned = getattr(args[0], "was_pinned", False)
             self.copies.append((pinned, kwargs.get("non_blocking")))
+            with self.fake:
+                return torch.empty(args[0].shape, dtype=args[0].dtype, device=kwargs["device"])
         return func(*args, **kwargs or {})
 
 
-def test_indices_go_to_a_gpu_once_a_batch_from_pinned_memory_without_a_wait(monkeypatch):
+@pytest.mark.parametrize("sampler", [[[2, 1], [0]], IncreasingBatchSampler(range(3), 2)])
+def test_indices_go_to_a_gpu_once_a_batch_from_pinned_memory_without_a_wait(sampler, monkeypatch):
     def pin(tensor):
         tensor.was_pinned = True
         return tensor
 
     with (fake := FakeTensorMode(allow_non_fake_inputs=True)):
         tensors = torch.empty(3, 2, device="cuda"), torch.empty(3, device="cuda")
-    batches = iter(tensor_loader(*tensors, batch_sampler=[[2, 1], [0, 1, 1]]))
+    batches = iter(tensor_loader(*tensors, batch_sampler=sampler))
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.Tensor, "pin_memory", pin)
-    with fake, Uploads() as uploads:
+    with Uploads(fake) as uploads:
         shapes = [(x.shape, y.device.type) for x, y in batches]
-    assert shapes == [((2, 2), "cuda"), ((3, 2), "cuda")]
+    assert shapes == [((2, 2), "cuda"), ((1, 2), "cuda")]
     assert uploads.copies == [(True, True)] * 2
 
 
