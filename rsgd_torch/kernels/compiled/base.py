@@ -1,0 +1,59 @@
+"""What the compiled kernels share."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+Stack = np.ndarray
+Moved = tuple[Stack, Stack | None]
+
+
+class Declined(Exception):
+    """This step is one for the torch kernel: too long, not finite, or on unusual tensors."""
+
+
+class Layout(NamedTuple):
+    """A tensor as `count` row-major blocks. A point is a block if `tall`, or else its transpose."""
+
+    count: int  # type: ignore[assignment]
+    rows: int
+    columns: int
+    tall: bool
+
+
+class Compiled:
+    """A geometry on stacks. `torch_kernel` is the kernel that it stands in for."""
+
+    # Past this n·r², torch's threads and blocking win.
+    most_work = 2**22
+    # The type to compute in, if not the stored one.
+    dtype: type | None = None
+
+    def __init__(self, torch_kernel: Any, stored: torch.dtype) -> None:
+        pass
+
+    @staticmethod
+    def layout(shape: torch.Size) -> Layout:
+        return Layout(math.prod(shape[:-2]), shape[-2], shape[-1], True)
+
+    def gradient(self, point: Stack, euclidean: Stack) -> Stack:
+        raise NotImplementedError
+
+    def second_moment(self, point: Stack, tangent: Stack) -> Stack:
+        raise NotImplementedError
+
+    def retract(self, point: Stack, direction: Stack, lr: float, carried: Stack | None) -> Moved:
+        raise NotImplementedError
+
+    def descend(self, point: Stack, euclidean: Stack, lr: float) -> Stack:
+        return self.retract(point, self.gradient(point, euclidean), lr, None)[0]
+
+
+class OnVectors(Compiled):
+    """For a manifold whose points lie along the last dimension."""
+
+    @staticmethod
+    def layout(shape: torch.Size) -> Layout:
+        return Layout(math.prod(shape[:-1]), 1, shape[-1], False)

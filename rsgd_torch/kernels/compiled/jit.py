@@ -1,0 +1,60 @@
+"""Numba's compiler, with a cache on disk that can do no harm."""
+
+import hashlib
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numba
+from numba.core import caching, serialize
+
+if numba.config.DISABLE_JIT:
+    raise ImportError("NUMBA_DISABLE_JIT is set")
+
+
+def jit(function: Callable[..., Any]) -> Any:
+    """Compile at the first call. Sums may be reordered, but NaN and infinity keep their meaning.
+
+    There are no threads: Numba's pool would compete with torch's, and does not survive a fork.
+    """
+    compiled = numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy")(function)
+    # Numba's cache does not record bounds checking, and it raises if no folder can be written.
+    if not numba.config.BOUNDSCHECK:
+        with suppress(RuntimeError):
+            compiled._cache = _Cache(function)
+    return compiled
+
+
+class _Checksummed(caching.CompileResultCacheImpl):
+    """Damaged machine code would crash the process, so none is loaded unchecked."""
+
+    def reduce(self, result: Any) -> tuple[bytes, bytes]:
+        content = serialize.dumps(super().reduce(result))
+        return hashlib.sha256(content).digest(), content
+
+    def rebuild(self, context: Any, payload: tuple[bytes, bytes]) -> Any:
+        digest, content = payload
+        if hashlib.sha256(content).digest() != digest:
+            raise ValueError("the cached code is damaged")
+        return super().rebuild(context, pickle.loads(content))
+
+
+class _Cache(caching.FunctionCache):
+    """Whatever goes wrong with it, the function is compiled again."""
+
+    _impl_class = _Checksummed
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            result = super().load_overload(signature, context)
+        except Exception:
+            with suppress(OSError):
+                self.flush()
+            return None
+        # Two processes that write at once can leave one's index beside the other's code.
+        return result if result is not None and result.signature.args == tuple(signature) else None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, result)

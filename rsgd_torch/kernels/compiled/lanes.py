@@ -1,0 +1,145 @@
+"""64 bytes of numbers as one value, which LLVM keeps in whatever vector registers there are.
+
+Numba's own vectorizer leaves short columns to scalar code, and cannot hold a block of sums in
+registers. Lanes can be added and multiplied, also by a number. Past the end of a column, `load`
+reads zeros and `store` writes nothing.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+_BITS = 512
+_INT = ir.IntType(32)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.count = dtype, _BITS // dtype.bitwidth
+        self.suffix = f"v{self.count}f{dtype.bitwidth}"
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        number = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(number, lanes.count))
+
+
+@intrinsic
+def width(typing: Any, stack: Any) -> Any:
+    """The number of lanes for the stack's type."""
+    count = Lanes(stack.dtype).count
+    return types.intp(stack), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
+def zeros(typing: Any, stack: Any) -> Any:
+    lanes = Lanes(stack.dtype)
+    return lanes(stack), lambda context, *_: context.get_value_type(lanes)(None)
+
+
+@intrinsic
+def load(typing: Any, stack: Any, k: Any, j: Any, i: Any) -> Any:
+    """``stack[k, j, i : i + width]``."""
+    lanes = Lanes(stack.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, whole, mask = _place(context, builder, stack, args)
+        kind = context.get_value_type(lanes)
+        result = cgutils.alloca_once(builder, kind)
+        with builder.if_else(whole, likely=True) as (inside, at_end):
+            with inside:
+                builder.store(builder.load(address, align=4, typ=kind), result)
+            with at_end:
+                name = f"llvm.masked.load.{lanes.suffix}.p0"
+                value = _call(builder, name, kind, address, _INT(4), mask(), kind(None))
+                builder.store(value, result)
+        return builder.load(result)
+
+    return lanes(stack, types.intp, types.intp, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, stack: Any, k: Any, j: Any, i: Any, value: Any) -> Any:
+    """``stack[k, j, i : i + width] = value``."""
+    lanes = Lanes(stack.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, whole, mask = _place(context, builder, stack, args[:4])
+        with builder.if_else(whole, likely=True) as (inside, at_end):
+            with inside:
+                builder.store(args[4], address, align=4)
+            with at_end:
+                name = f"llvm.masked.store.{lanes.suffix}.p0"
+                _call(builder, name, ir.VoidType(), args[4], address, _INT(4), mask())
+        return context.get_dummy_value()
+
+    return types.none(stack, types.intp, types.intp, types.intp, lanes), generate
+
+
+@intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        number = context.get_value_type(lanes.dtype)
+        name = f"llvm.vector.reduce.fadd.{lanes.suffix}"
+        return _call(builder, name, number, number(-0.0), args[0], fastmath=("reassoc",))
+
+    return lanes.dtype(lanes), generate
+
+
+def _place(context: Any, builder: Any, stack: Any, args: Any) -> tuple[Any, Any, Callable[[], Any]]:
+    """The first lane's address, whether all lanes are in the column, and the mask of those."""
+    if stack.layout != "C":
+        raise TypeError("lanes need a contiguous stack")
+    lanes = Lanes(stack.dtype)
+    array, place = context.make_array(stack)(context, builder, args[0]), list(args[1:])
+    checked = context.enable_boundscheck
+    address = cgutils.get_item_pointer(context, builder, stack, array, place, boundscheck=checked)
+    left = builder.sub(builder.extract_value(array.shape, 2), place[2])
+
+    def mask() -> Any:
+        numbers = ir.VectorType(_INT, lanes.count)(list(range(lanes.count)))
+        limit = _repeated(builder, builder.trunc(left, _INT), lanes.count)
+        return builder.icmp_signed("<", numbers, limit)
+
+    vector = builder.bitcast(address, context.get_value_type(lanes).as_pointer())
+    return vector, builder.icmp_signed(">=", left, left.type(lanes.count)), mask
+
+
+def _repeated(builder: Any, number: Any, count: int) -> Any:
+    first = builder.insert_element(ir.VectorType(number.type, count)(None), number, _INT(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT, count)(None))
+
+
+def _call(builder: Any, name: str, returns: Any, *args: Any, **flags: Any) -> Any:
+    kind = ir.FunctionType(returns, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args, **flags)
+
+
+def _define(operations: list[Any], instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            first = args[0] if left == right else _repeated(builder, args[0], right.count)
+            return getattr(builder, instruction)(first, args[1], flags=("contract",))
+
+        return right(right if left == right else right.dtype, right), generate
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations
+        return (lambda left, right: apply(left, right)) if isinstance(right, Lanes) else None
+
+    for operation in operations:
+        overload(operation)(choose)
+
+
+_define([operator.add, operator.iadd], "fadd")
+_define([operator.mul], "fmul")

@@ -1,0 +1,84 @@
+"""Products of stacks. Shapes are the callers' care."""
+
+import numpy as np
+
+from .base import Stack
+from .jit import jit
+from .lanes import load, store, total, width, zeros
+
+
+@jit
+def dot(a: Stack, b: Stack, k: int, j: int, m: int, start: int) -> float:
+    """Column j of `a[k]` times column m of `b[k]`, from row `start` on."""
+    sums = zeros(a)
+    for i in range(start, a.shape[2], width(a)):
+        sums += load(a, k, j, i) * load(b, k, m, i)
+    return total(sums)
+
+
+@jit
+def mix(out: Stack, k: int, j: int, alpha: float, a: Stack, beta: float, b: Stack, m: int) -> None:
+    """``out[k, j] = alpha * a[k, j] + beta * b[k, m]``."""
+    for i in range(0, a.shape[2], width(a)):
+        store(out, k, j, i, alpha * load(a, k, j, i) + beta * load(b, k, m, i))
+
+
+@jit
+def dots(a: Stack, b: Stack) -> Stack:
+    """tr(AᵀB) for each pair, shaped to broadcast against them."""
+    out = np.empty((len(a), 1, 1), a.dtype)
+    for k in range(len(a)):
+        out[k, 0, 0] = 0
+        for j in range(a.shape[1]):
+            out[k, 0, 0] += dot(a, b, k, j, j, 0)
+    return out
+
+
+@jit
+def inner(a: Stack, b: Stack) -> Stack:
+    """AᵀB, for two stacks of one shape, by blocks of 2×2."""
+    count, r, n = a.shape
+    out = np.empty((count, r, r), a.dtype)
+    for k in range(count):
+        for j in range(0, r, 2):
+            j1 = min(j + 1, r - 1)  # an odd last column is done twice
+            for m in range(0, r, 2):
+                m1 = min(m + 1, r - 1)
+                s00 = s01 = s10 = s11 = zeros(a)
+                for i in range(0, n, width(a)):
+                    a0, a1 = load(a, k, m, i), load(a, k, m1, i)
+                    b0, b1 = load(b, k, j, i), load(b, k, j1, i)
+                    s00 += b0 * a0
+                    s01 += b0 * a1
+                    s10 += b1 * a0
+                    s11 += b1 * a1
+                out[k, j, m], out[k, j, m1] = total(s00), total(s01)
+                out[k, j1, m], out[k, j1, m1] = total(s10), total(s11)
+    return out
+
+
+@jit
+def add_product(beta: float, base: Stack, alpha: float, left: Stack, right: Stack) -> Stack:
+    """β·base + α·left·right, where `right` is square, by blocks of four columns."""
+    count, r, n = left.shape
+    out = np.empty((count, r, n), left.dtype)
+    for k in range(count):
+        for j in range(0, r, 4):
+            j1, j2, j3 = min(j + 1, r - 1), min(j + 2, r - 1), min(j + 3, r - 1)
+            for i in range(0, n, width(left)):
+                s0 = s1 = s2 = s3 = zeros(left)
+                for m in range(r):
+                    column = load(left, k, m, i)
+                    s0 += right[k, j, m] * column
+                    s1 += right[k, j1, m] * column
+                    s2 += right[k, j2, m] * column
+                    s3 += right[k, j3, m] * column
+                store(out, k, j, i, beta * load(base, k, j, i) + alpha * s0)
+                store(out, k, j1, i, beta * load(base, k, j1, i) + alpha * s1)
+                store(out, k, j2, i, beta * load(base, k, j2, i) + alpha * s2)
+                store(out, k, j3, i, beta * load(base, k, j3, i) + alpha * s3)
+    return out
+
+
+def product(left: Stack, right: Stack) -> Stack:
+    return add_product(0.0, left, 1.0, left, right)

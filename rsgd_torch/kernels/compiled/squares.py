@@ -1,0 +1,87 @@
+"""Functions of stacks of small square matrices."""
+
+import math
+
+import numpy as np
+
+from .base import Declined, Stack
+from .jit import jit
+from .products import add_product, inner, mix, product
+
+# The largest defect, in units of machine epsilon, that counts as rounding.
+_ROUNDING = 256
+# Newton and Schulz's iteration converges below 1. Nearer to that, it is slow and loses accuracy.
+_MAX_DISTANCE = 0.9
+
+
+@jit
+def blend(a: Stack, own: float, transposed: float, identity: float) -> Stack:
+    """A multiple of A, plus one of Aᵀ, plus one of I."""
+    out = np.empty(a.shape, a.dtype)
+    for k in range(len(a)):
+        for j in range(a.shape[1]):
+            for i in range(a.shape[1]):
+                out[k, j, i] = own * a[k, j, i] + transposed * a[k, i, j]
+            out[k, j, j] += identity
+    return out
+
+
+@jit
+def largest(a: Stack) -> float:
+    """The stack's largest sum of magnitudes in a column, which bounds every eigenvalue."""
+    most = 0.0
+    for k in range(len(a)):
+        for j in range(a.shape[1]):
+            column = 0.0
+            for i in range(a.shape[2]):
+                column += abs(a[k, j, i])
+            if not column <= most:
+                most = column if column == column else math.inf
+    return most
+
+
+@jit
+def _eliminate(a: Stack) -> bool:
+    """Invert in place, by Gauss and Jordan's method. False if a pivot is not positive."""
+    for k in range(len(a)):
+        for m in range(a.shape[1]):
+            pivot = a[k, m, m]
+            if not pivot > 0:
+                return False
+            a[k, m, m] = 1
+            mix(a, k, m, 1 / pivot, a, 0.0, a, m)
+            for j in range(a.shape[1]):
+                if j != m:
+                    factor = a[k, j, m]
+                    mix(a, k, j, 1.0, a, -factor, a, m)
+                    a[k, j, m] = -factor * a[k, m, m]
+    return True
+
+
+def inverse(a: Stack) -> Stack:
+    """For matrices with a positive definite symmetric part, which need no pivoting."""
+    if not _eliminate(result := a.copy()):
+        raise Declined
+    return result
+
+
+def inverse_root(a: Stack, distance: float) -> Stack:
+    """A^(-1/2), by Newton and Schulz's iteration. No eigenvalue is further from 1 than given."""
+    if not distance <= _MAX_DISTANCE:
+        raise Declined
+    root, epsilon = blend(a, -0.5, 0.0, 1.5), epsilon_of(a)
+    while (distance := distance**2 * (3 + distance) / 4) > epsilon:
+        root = add_product(1.5, root, -0.5, root, product(root, product(a, root)))
+    return root
+
+
+def polished(matrix: Stack) -> Stack:
+    """X(I − E/2), for E = XᵀX − I. It undoes rounding, and declines if E is more than that."""
+    error = blend(inner(matrix, matrix), 1.0, 0.0, -1.0)
+    if largest(error) > _ROUNDING * epsilon_of(matrix) * math.sqrt(matrix.shape[1]):
+        raise Declined
+    return add_product(1.0, matrix, -0.5, matrix, error)
+
+
+def epsilon_of(stack: Stack) -> float:
+    return 2.0**-23 if stack.itemsize == 4 else 2.0**-52
