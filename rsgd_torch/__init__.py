@@ -1,6 +1,7 @@
 """Riemannian SGD and Adam with an increasing batch size."""
 
 from . import theory
+from .adaptive import AdaptiveGrowth
 from .constraints import constrain
 from .grassmann import Grassmann
 from .loader import tensor_loader
@@ -15,6 +16,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "RSGD",
+    "AdaptiveGrowth",
     "ExponentialGrowth",
     "Grassmann",
     "IncreasingBatchSampler",

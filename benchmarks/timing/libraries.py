@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 from typing import Any
 
+import geoopt
 import torch
 from torch import Tensor, nn
 
 from rsgd_torch import RSGD
-from rsgd_torch._geoopt import geoopt
 
 from .measure import Bench, Row, race, ratio
 from .step import LR, Case, orthonormality_error, parameters

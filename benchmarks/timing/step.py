@@ -1,21 +1,24 @@
-"""One optimizer step, against geoopt's and `torch.optim.SGD`'s, on the same gradients."""
+"""One optimizer step, against geoopt's and torch's of the same kind, on the same gradients."""
 
 import math
+import os
+import time
 import warnings
 from collections.abc import Callable, Iterator
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
+import geoopt
 import torch
 from torch import Tensor
 
-from rsgd_torch import RSGD, Grassmann
-from rsgd_torch._geoopt import geoopt
-from rsgd_torch.kernels.linalg import defect
+from rsgd_torch import RSGD, Grassmann, Orthogonal, RiemannianAdam
 
-from .measure import Bench, Row, race, ratio
+from .measure import Bench, Row, in_new_process, race, ratio
 
 LR = 1e-3
-_QUICK_UP_TO = 10_000  # numbers in a parameter
+_QUICK_UP_TO = 6000  # numbers in all the parameters
+_PLAIN_WIDTH = 64
 
 
 class Case(NamedTuple):
@@ -23,10 +26,13 @@ class Case(NamedTuple):
     manifold: Callable[[], Any]
     shape: tuple[int, ...]
     copies: int = 1
+    draws: int = 0  # of rows, for a sparse gradient
+    plain: int = 0  # ordinary parameters beside these: square weights and their biases
 
     def __str__(self) -> str:
         copies = f"{self.copies} of " if self.copies > 1 else ""
-        return f"{self.name}, {copies}{'×'.join(map(str, self.shape))}"
+        among = f", among {self.plain} plain" if self.plain else ""
+        return f"{self.name}, {copies}{'×'.join(map(str, self.shape))}{among}"
 
 
 def _cases(name: str, manifold: Callable[[], Any], *sizes: Any) -> list[Case]:
@@ -38,75 +44,127 @@ CASES = [
     *_cases("canonical Stiefel", geoopt.CanonicalStiefel, [(784, 10)], [(4096, 64)], _MANY),
     *_cases("canonical Stiefel", geoopt.CanonicalStiefel, [(128, 128)], [(4, 2)]),
     *_cases("QR Stiefel", geoopt.EuclideanStiefel, [(784, 10)], [(1024, 100)], _MANY),
-    *_cases("QR Stiefel", geoopt.EuclideanStiefel, [(128, 128)], [(4, 2)]),
+    *_cases("QR Stiefel", geoopt.EuclideanStiefel, [(128, 128)], [(70, 50)], [(4, 2)]),
     *_cases("exact Stiefel", geoopt.EuclideanStiefelExact, [(784, 10)]),
+    *_cases("Orthogonal", Orthogonal, [(128, 784)], [(32, 16, 3, 3)]),
     *_cases("Grassmann", Grassmann, [(6040, 10)], [(4, 2)]),
     *_cases("sphere", geoopt.Sphere, [(128,), 200], [(3,)]),
     *_cases("Poincaré ball", geoopt.PoincareBall, [(1000, 16)], [(16,), 200], [(2,)]),
+    Case("sparse Poincaré ball", geoopt.PoincareBall, (1180, 5), draws=520),
     *_cases("Lorentz", geoopt.Lorentz, [(1000, 16)]),
-    *_cases("SPD", geoopt.SymmetricPositiveDefinite, [(16, 16)]),
+    Case("Lorentz", geoopt.Lorentz, (_PLAIN_WIDTH,), 20, plain=62),
+    *_cases("SPD", geoopt.SymmetricPositiveDefinite, [(117, 30, 30)], [(16, 16)]),
     *_cases("Birkhoff", geoopt.BirkhoffPolytope, [(8, 8)]),
     *_cases("plain", lambda: None, [(1024, 1024)], _MANY, [(4, 2)]),
 ]
 
 
 def rows(bench: Bench) -> Iterator[Row]:
-    for case in CASES:
-        if not (bench.quick and math.prod(case.shape) > _QUICK_UP_TO):
-            for momentum in (0.0, 0.9):
-                yield _compare(case, momentum, bench)
+    for case in _chosen(bench):
+        for momentum in (0.0, 0.9):
+            yield compare(case, RSGD, {"momentum": momentum}, bench)
 
 
-def _compare(case: Case, momentum: float, bench: Bench) -> Row:
-    ours, theirs = parameters(case, bench.device), parameters(case, bench.device)
-    peer = geoopt.optim.RiemannianSGD if hasattr(ours[0], "manifold") else torch.optim.SGD
+def adam_rows(bench: Bench) -> Iterator[Row]:
+    for case in _chosen(bench):
+        yield compare(case, RiemannianAdam, {}, bench)
+
+
+def first_step_rows(bench: Bench) -> Iterator[Row]:
+    for name in ("QR Stiefel", "Poincaré ball", "Lorentz"):
+        with TemporaryDirectory() as cache:
+            cold, warm = (in_new_process(_first_step, name, cache) for _ in range(2))
+        yield {"manifold": name, "compiling (s)": cold["wait"], "from the cache (s)": warm["wait"]}
+        if bench.quick:
+            return
+
+
+def _chosen(bench: Bench) -> list[Case]:
+    most = _QUICK_UP_TO if bench.quick else math.inf
+    return [case for case in CASES if case.copies * math.prod(case.shape) <= most]
+
+
+def compare(case: Case, kind: Any, options: dict[str, Any], bench: Bench) -> Row:
+    ours = parameters(case, bench.device)
     # A fixed gradient would carry a point on an unbounded manifold out of float32's range.
     lr = LR if constraint_error(ours) else LR / 100
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "None of the parameters given to RSGD")
-        optimizer = RSGD(ours, lr=lr, momentum=momentum)
-    seconds = race(
-        {"ours": optimizer.step, "peer": peer(theirs, lr=lr, momentum=momentum).step}, bench
-    )
+        warnings.filterwarnings("ignore", "None of the parameters given to")
+        rivals = {"ours": kind(ours, lr=lr, **options).step}
+    for number, (peer, more) in enumerate(_peers(case, kind)):
+        theirs = parameters(case, bench.device)
+        rivals[f"peer {number}"] = peer(theirs, lr=lr, **options, **more).step
+    seconds = race(rivals, bench, 1)
+    own, fastest = seconds.pop("ours"), min(seconds.values())
     return {
         "parameters": str(case),
-        "momentum": momentum,
-        "RSGD (µs)": seconds["ours"] * 1e6,
-        "peer (µs)": seconds["peer"] * 1e6,
-        "ratio": ratio(seconds["peer"], seconds["ours"]),
-        "RSGD error": constraint_error(ours),
+        **options,
+        f"{kind.__name__} (µs)": own * 1e6,
+        "peer (µs)": fastest * 1e6,
+        "ratio": ratio(fastest, own),
+        f"{kind.__name__} error": constraint_error(ours),
         "peer error": constraint_error(theirs),
     }
 
 
+def _peers(case: Case, kind: Any) -> list[tuple[Any, dict[str, Any]]]:
+    """geoopt's optimizer; for plain parameters torch's, and its Adam in each of three forms."""
+    if case.manifold() is not None:
+        name = f"{'Sparse' if case.draws else ''}Riemannian{'SGD' if kind is RSGD else 'Adam'}"
+        return [(getattr(geoopt.optim, name), {})]
+    if kind is RSGD:
+        return [(torch.optim.SGD, {})]
+    return [(torch.optim.Adam, more) for more in ({}, {"foreach": True}, {"fused": True})]
+
+
+def _first_step(name: str, cache: str) -> Row:
+    os.environ["NUMBA_CACHE_DIR"] = cache
+    case = next(case for case in CASES if case.name == name)
+    optimizer = RiemannianAdam(parameters(case, torch.device("cpu")))
+    started = time.perf_counter()
+    optimizer.step()
+    return {"wait": time.perf_counter() - started}
+
+
 def parameters(case: Case, device: torch.device) -> list[Tensor]:
     """The same points on each call, with gradients of norm 0.1."""
-    manifold, params = case.manifold(), []
+    manifold = case.manifold()
     torch.manual_seed(0)
-    for _ in range(case.copies):
-        gradient = torch.randn(case.shape)
-        param: Tensor = torch.nn.Parameter(torch.randn(case.shape).to(device))
-        if manifold is not None:
-            draw = (
-                manifold.random_normal if isinstance(manifold, geoopt.Lorentz) else manifold.random
-            )
-            point = manifold.projx(draw(*case.shape)).contiguous().to(device)
-            param = geoopt.ManifoldParameter(point, manifold=manifold)
-        param.grad = (0.1 * gradient / gradient.norm()).to(device)
-        params.append(param)
+    params = [_parameter(manifold, case.shape, case.draws, device) for _ in range(case.copies)]
+    for number in range(case.plain):  # spread among the others, as a model has them
+        weight = _parameter(None, (_PLAIN_WIDTH,) * (2 - number % 2), 0, device)
+        params.insert(1 + number * (case.copies + case.plain) // case.plain, weight)
     if manifold is not None:
         manifold.to(device)
     return params
 
 
+def _parameter(manifold: Any, shape: tuple[int, ...], draws: int, device: torch.device) -> Tensor:
+    param: Tensor = torch.nn.Parameter(torch.randn(shape).to(device))
+    if manifold is not None:
+        draw = manifold.random_normal if isinstance(manifold, geoopt.Lorentz) else manifold.random
+        point = manifold.projx(draw(*shape)).contiguous().to(device)
+        param = geoopt.ManifoldParameter(point, manifold=manifold)
+    gradient = torch.randn(draws or shape[0], *shape[1:])
+    gradient *= 0.1 / gradient.norm()
+    if draws:  # with repeats and in no order, as an embedding's backward pass leaves them
+        drawn = torch.randint(shape[0], (1, draws))
+        gradient = torch.sparse_coo_tensor(drawn, gradient, shape, check_invariants=True)
+    param.grad = gradient.to(device)
+    return param
+
+
 def constraint_error(params: list[Any]) -> str | None:
     """The largest entry of XᵀX − I, after the timed steps. The faster rival has taken more."""
     manifold = getattr(params[0], "manifold", None)
-    if not isinstance(manifold, geoopt.Stiefel | geoopt.Sphere | Grassmann):
+    if not isinstance(manifold, geoopt.Stiefel | geoopt.Sphere | Grassmann | Orthogonal):
         return None
     points = torch.stack(params).detach()
+    if isinstance(manifold, Orthogonal):  # the cases are wide
+        return orthonormality_error(points.flatten(2).mT)
     return orthonormality_error(points.unsqueeze(-1) if manifold.ndim == 1 else points)
 
 
 def orthonormality_error(matrices: Tensor) -> str:
-    return f"{float(defect(matrices.detach().double()).abs().max()):.0e}"
+    wide = matrices.detach().cpu().double()
+    return f"{float((wide.mT @ wide - torch.eye(wide.shape[-1])).abs().max()):.0e}"

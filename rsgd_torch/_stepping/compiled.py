@@ -47,6 +47,9 @@ def attempt(bucket: Bucket, slots: list[list[Tensor]], rule: Rule, group: Group)
                 _step(memory, module.Kernel, bucket, [each[part] for each in tensors], rule, group)
             except Declined:
                 left.append(part)
+            except _imported("jit").FAILURE as error:
+                _give_up(error)
+                return [*left, slice(start, None)]
     return left
 
 
@@ -88,16 +91,20 @@ def _step(
 
 def _imported(name: str) -> Any:
     """One of the compiled modules; None, with one warning, if Numba is missing or broken."""
-    global _unavailable
     if name not in _modules:
         try:
             _modules[name] = import_module(f"{compiled.__name__}.{name}")
         except Exception as error:  # a broken install raises all sorts
-            _unavailable = True
-            warnings.warn(
-                f"Numba cannot be used ({error}), so steps take the slower torch kernels. "
-                "Install numba, or set RSGD_COMPILED=0 to choose them without this warning.",
-                stacklevel=2,
-            )
+            _give_up(error)
             return None
     return _modules[name]
+
+
+def _give_up(error: Exception) -> None:
+    global _unavailable
+    _unavailable = True
+    warnings.warn(
+        f"Numba cannot be used ({error}), so steps take the slower torch kernels. Install or "
+        "upgrade numba, or set RSGD_COMPILED=0 to choose them without this warning.",
+        stacklevel=2,
+    )

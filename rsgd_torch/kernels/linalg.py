@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from .._factors import polar  # noqa: F401
 from .products import add_product, matmul
 
 

@@ -8,17 +8,28 @@ from typing import Any
 
 import numba
 from numba.core import caching, serialize
+from numba.core.errors import NumbaError
+from numba.extending import register_jitable
 
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
 
 
+FAILURE = NumbaError
+
+# Sums may be reordered, but NaN and infinity keep their meaning.
+_OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+
+# For a function that only compiled ones call. It becomes part of each.
+part = register_jitable(forceinline=True, **_OPTIONS)
+
+
 def jit(function: Callable[..., Any]) -> Any:
-    """Compile at the first call. Sums may be reordered, but NaN and infinity keep their meaning.
+    """Compile at the first call, for the types of its arguments.
 
     There are no threads: Numba's pool would compete with torch's, and does not survive a fork.
     """
-    compiled = numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy")(function)
+    compiled = numba.njit(**_OPTIONS)(function)
     # Numba's cache does not record bounds checking, and it raises if no folder can be written.
     if not numba.config.BOUNDSCHECK:
         with suppress(RuntimeError):

@@ -8,7 +8,7 @@ import torch
 
 from ..lorentz import SHORTEST
 from .base import Moved, OnVectors, Stack
-from .jit import jit
+from .jit import jit, part
 from .products import dot, mix
 
 
@@ -25,11 +25,11 @@ class Kernel(OnVectors):
         return _squared_lengths(point, tangent, self.k)
 
     def retract(self, point: Stack, direction: Stack, lr: float, carried: Stack | None) -> Moved:
-        moved = _exponential(point, direction, lr, self.k)
+        moved = _exponential(point, direction, self.second_moment(point, direction), lr, self.k)
         return moved, None if carried is None else _transport(point, moved, carried, self.k)
 
 
-@jit
+@part
 def _space(u: Stack, v: Stack, row: int) -> float:
     """The product of the space coordinates."""
     return dot(u, v, row, 0, 0, 1)
@@ -58,9 +58,9 @@ def _squared_lengths(x: Stack, v: Stack, k: float) -> Stack:
 
 
 @jit
-def _exponential(x: Stack, direction: Stack, lr: float, k: float) -> Stack:
+def _exponential(x: Stack, direction: Stack, squares: Stack, lr: float, k: float) -> Stack:
     """x·cosh θ + u·sinh(θ)/θ, for the step u and θ = ‖u‖/√k."""
-    y, squares = np.empty(x.shape, x.dtype), _squared_lengths(x, direction, k)
+    y = np.empty(x.shape, x.dtype)
     for row in range(len(x)):
         square = lr * lr * squares[row, 0, 0]
         angle = math.sqrt((SHORTEST if square < SHORTEST else square) / k)

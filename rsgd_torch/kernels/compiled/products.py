@@ -3,11 +3,11 @@
 import numpy as np
 
 from .base import Stack
-from .jit import jit
+from .jit import jit, part
 from .lanes import load, store, total, width, zeros
 
 
-@jit
+@part
 def dot(a: Stack, b: Stack, k: int, j: int, m: int, start: int) -> float:
     """Column j of `a[k]` times column m of `b[k]`, from row `start` on."""
     sums = zeros(a)
@@ -16,7 +16,7 @@ def dot(a: Stack, b: Stack, k: int, j: int, m: int, start: int) -> float:
     return total(sums)
 
 
-@jit
+@part
 def mix(out: Stack, k: int, j: int, alpha: float, a: Stack, beta: float, b: Stack, m: int) -> None:
     """``out[k, j] = alpha * a[k, j] + beta * b[k, m]``."""
     for i in range(0, a.shape[2], width(a)):

@@ -12,7 +12,7 @@ import torch
 from ..stereographic import TINY
 from .base import Moved, OnVectors, Stack
 from .curvature import curvature_and_edge
-from .jit import jit
+from .jit import jit, part
 from .products import dot, dots, mix
 
 
@@ -34,7 +34,7 @@ class Kernel(OnVectors):
         return moved, _transport(point, moved, moved - point, carried, self.k)
 
 
-@jit
+@part
 def _p(x: Stack, row: int, k: float) -> float:
     p = 1 + k * dot(x, x, row, 0, 0, 0)
     return TINY if p < TINY else p
