@@ -58,20 +58,21 @@ def test_it_refuses_tensors_that_do_not_fit(tensors, source, message):
 class Uploads(TorchDispatchMode):
     """Stands in for the copies to the device, and notes whether each could have blocked."""
 
-    def __init__(self, fake):
+    def __init__(self):
         super().__init__()
-        self.fake, self.copies = fake, []
+        self.copies = []
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         if func.overloadpacket is aten._to_copy and args[0].is_cpu:
             pinned = getattr(args[0], "was_pinned", False)
             self.copies.append((pinned, kwargs.get("non_blocking")))
-            with self.fake:
-                return torch.empty(args[0].shape, dtype=args[0].dtype, device=kwargs["device"])
+            return torch.empty(args[0].shape, dtype=args[0].dtype, device=kwargs["device"])
         return func(*args, **kwargs or {})
 
 
-@pytest.mark.parametrize("sampler", [[[2, 1], [0]], IncreasingBatchSampler(range(3), 2)])
+@pytest.mark.parametrize(
+    "sampler", [[[2, 1], [0]], IncreasingBatchSampler(range(3), 2, replacement=True)]
+)
 def test_indices_go_to_a_gpu_once_a_batch_from_pinned_memory_without_a_wait(sampler, monkeypatch):
     def pin(tensor):
         tensor.was_pinned = True
@@ -82,7 +83,7 @@ def test_indices_go_to_a_gpu_once_a_batch_from_pinned_memory_without_a_wait(samp
     batches = iter(tensor_loader(*tensors, batch_sampler=sampler))
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.Tensor, "pin_memory", pin)
-    with Uploads(fake) as uploads:
+    with fake, Uploads() as uploads:
         shapes = [(x.shape, y.device.type) for x, y in batches]
     assert shapes == [((2, 2), "cuda"), ((1, 2), "cuda")]
     assert uploads.copies == [(True, True)] * 2
