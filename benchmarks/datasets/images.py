@@ -15,7 +15,7 @@ from ..console import say
 from ..errors import UserError
 from ..files import write_array, write_atomically
 from .download import DataFolder, Source, checked_name, reading
-from .types import Matrix, counted
+from .types import Counted, Matrix
 
 NAMES = ("mnist", "coil100", "digits")
 
@@ -50,9 +50,8 @@ def load(name: str | None, folder: DataFolder, dtype: torch.dtype) -> Matrix:
         classes = {"digit": shown}
     rows = pixels.to(dtype) if name == "digits" else pixels.to(dtype).div_(255)
     labels = {key: list(map(str, values.tolist())) for key, values in classes.items()}
-    return Matrix(
-        name, rows, counted(rows.shape[1], "pixel "), {"row": counted(len(rows))} | labels
-    )
+    names = [f"pixel {number}" for number in Counted(rows.shape[1])]
+    return Matrix(name, rows, names, {"row": Counted(len(rows)), **labels})
 
 
 def digits() -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ import torch
 import xlrd
 
 from .download import DataFolder, Source, checked_name, member, reading
-from .types import Ratings, counted
+from .types import Counted, Ratings
 
 NAMES = ("ml-1m", "ml-100k", "jester", "synthetic")
 
@@ -114,4 +114,4 @@ def synthetic(shape: tuple[int, int], per_sample: int, rank: int) -> Ratings:
 def _with_ids(data: Ratings, samples: str) -> Ratings:
     """All these data sets count their users and items from 1."""
     users, items = data.shape if samples == "users" else data.shape[::-1]
-    return data._replace(user_ids=counted(users), item_ids=counted(items), samples_are=samples)
+    return data._replace(user_ids=Counted(users), item_ids=Counted(items), samples_are=samples)

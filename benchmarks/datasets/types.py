@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -60,9 +60,18 @@ class Ratings(NamedTuple):
         return self.select(torch.argsort(self.samples * self.shape[1] + self.columns))
 
 
-def counted(count: int, prefix: str = "") -> list[str]:
-    """Names for things that have only their places, from 1."""
-    return [f"{prefix}{number}" for number in range(1, count + 1)]
+class Counted(Sequence[str]):
+    """Names for things that have only their places: "1", "2", …"""
+
+    def __init__(self, count: int) -> None:
+        self._numbers = range(1, count + 1)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, index: Any) -> Any:
+        found = self._numbers[index]
+        return list(map(str, found)) if isinstance(found, range) else str(found)
 
 
 def checksum(*tensors: Tensor) -> str:

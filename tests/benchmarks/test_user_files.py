@@ -8,8 +8,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.datasets import delimited, user_files
-from benchmarks.datasets.table import Hints
+from benchmarks.datasets import user_files
+from benchmarks.datasets.hints import Hints
 from benchmarks.errors import UserError
 
 MATRIX = [[1.5, -2.0, 3.25], [4.0, 1250.5, 6.0], [0.125, 8.0, 9.0], [7.0, 0.0, -0.5]]
@@ -208,6 +208,6 @@ def test_a_bad_npy_file_is_refused(tmp_path, array, message):
 
 
 def test_a_text_file_past_the_limit_is_refused(file, monkeypatch):
-    monkeypatch.setattr(delimited, "MAX_BYTES", 5)
+    monkeypatch.setattr(user_files.limits, "MAX_BYTES", 5)
     with pytest.raises(UserError, match="limit for text is 5"):
         matrix(file("1,2\n3,4\n"))

@@ -1,0 +1,133 @@
+"""A file's format, told from its content, and the account of what was read from it."""
+
+import gzip
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, cast
+
+from ...console import say
+from ...errors import UserError
+from ...files import protect
+from ..hints import Hints
+from . import limits
+
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password: save it as plain .xlsx",
+    b"PAR1\x15": "Parquet: export it as CSV",
+    b"ARROW1\0": "Feather: export it as CSV",
+    b"\x89HDF": "HDF5: save the array as .npy",
+    b"MATLAB 5.0": "a MATLAB file: export it as CSV",
+    b"MATLAB 7.3": "a MATLAB file: export it as CSV",
+    b"RDX3\n": "R data: export it with write.csv",
+    b"RDX2\n": "R data: export it with write.csv",
+    b"%PDF-": "a PDF: export the table as CSV",
+    b"BZh91AY": "packed with bzip2: unpack it",
+    b"\xfd7zXZ": "packed with xz: unpack it",
+    b"\x28\xb5\x2f\xfd": "packed with zstd: unpack it",
+    b"\x1f\x8b": "packed twice: unpack it",
+    b"version https://git-lfs": "a Git LFS pointer: fetch the data with git lfs pull",
+    b"<!DOCTYPE": "a web page: download the raw file",
+    b"<!doctype": "a web page: download the raw file",
+    b"<html": "a web page: download the raw file",
+    b"<?xml": "XML: export it as CSV",
+    b'{"': "JSON: export it as CSV",
+    b"{\n": "JSON: export it as CSV",
+    b"[{": "JSON: export it as CSV",
+    b"[[": "JSON: export it as CSV",
+    b"[\n": "JSON: export it as CSV",
+}
+_TABLES = ("text", "xlsx")
+# The formats that read each flag. Elsewhere it would be ignored without a word.
+_APPLIES = {
+    "header": _TABLES,
+    "decimal": _TABLES,
+    "skip_rows": _TABLES,
+    "separator": ("text",),
+    "encoding": ("text",),
+    "sheet": ("xlsx",),
+    "key": ("npz",),
+}
+
+
+class Source:
+    """`format` is "text", "xlsx", "npy", "npz" or "mtx", whatever the file's name."""
+
+    def __init__(self, path: Path, hints: Hints) -> None:
+        self.path, self.hints = path.expanduser(), hints
+        if not self.path.is_file():
+            what = "is not a file" if self.path.exists() else "does not exist, so it is not a file"
+            raise UserError(f"{path} {what}: check the path")
+        protect(self.path)
+        self.packed = False
+        with self.open() as file:
+            self.packed = file.read(2) == b"\x1f\x8b"
+        self.format = self._format()
+        self.notes = ["unpacked from gzip"] if self.packed else []
+        for flag, formats in _APPLIES.items():
+            if getattr(hints, flag) is not None and self.format not in formats:
+                self.notes.append(f"--{flag.replace('_', '-')} has no effect on this format")
+
+    @property
+    def is_array(self) -> bool:
+        return self.format not in _TABLES
+
+    @property
+    def name(self) -> str:
+        """Valid Unicode, and never the name of a public data set, whose preset would apply."""
+        name = self.path.name if self.path.suffix else f"{self.path.name}.txt"
+        try:
+            return os.fsencode(name).decode()
+        except UnicodeDecodeError:
+            return os.fsencode(name).decode("latin-1")
+
+    @contextmanager
+    def open(self, *faults: type[Exception]) -> Iterator[IO[bytes]]:
+        """The unpacked bytes. `faults` are what the parser raises for a damaged file."""
+        faults += (EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error)
+        try:
+            with gzip.open(self.path) if self.packed else self.path.open("rb") as file:
+                yield cast(IO[bytes], file)
+        except faults as error:
+            raise UserError(
+                f"{self.path} is damaged or cut short ({error}): save or copy it again"
+            ) from error
+        except OSError as error:
+            raise UserError(f"cannot read {self.path}: {error.strerror or error}") from error
+
+    def check_size(self) -> None:
+        """Hold the file to the limit for text. A gzip file's own count of its size wraps around."""
+        limits.check_bytes(self.path, self.path.stat().st_size)
+        if self.packed:
+            with self.open() as file:
+                while file.read(2**18):
+                    limits.check_bytes(self.path, file.tell())
+
+    def report(self, summary: str) -> None:
+        say("\n  ".join([f"Read {self.path}: {summary}", *self.notes]))
+
+    def _format(self) -> str:
+        with self.open() as file:
+            start = file.read(512).removeprefix(b"\xef\xbb\xbf")
+            if start.startswith(b"\x93NUMPY"):
+                return "npy"
+            if start.lstrip().lower().startswith((b"%%matrixmarket", b"%matrixmarket")):
+                return "mtx"
+            if start.startswith((b"PK\x03\x04", b"PK\x05\x06")) and not self.packed:
+                names = zipfile.ZipFile(file).namelist()
+                if "xl/workbook.xml" in names:
+                    return "xlsx"
+                if names and all(name.endswith(".npy") for name in names):
+                    return "npz"
+        if start.startswith((b"PK\x03\x04", b"PK\x05\x06")) or start[257:263] == b"ustar\0":
+            raise UserError(
+                f"{self.path} is an archive, or a format that is not read: unpack it, or export "
+                "the table as CSV or .xlsx"
+            )
+        for mark, what in _FOREIGN.items():
+            if start.startswith(mark):
+                raise UserError(f"{self.path} is {what}")
+        return "text"
