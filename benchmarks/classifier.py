@@ -10,8 +10,6 @@ from typing import Any
 
 import torch
 
-from rsgd_torch.theory import sfo_complexity
-
 from .console import say, table
 from .datasets import images
 from .datasets.download import DataFolder
@@ -20,10 +18,15 @@ from .harness.experiment import describe
 from .harness.loop import Record
 from .harness.results import Results
 from .harness.settings import Settings
-from .problems.classifier import Classifier
+from .problems.classifier import Classifier, Labelled
 
+_KINDS = ("constant", "exponential", "adaptive")
 _STAGES = 5
 _EVALUATIONS = 5
+_RATES = {"sgd": 0.05, "adam": 0.01}
+_MOMENTUM = 0.9
+_RATE_FACTORS = (0.5, 1, 2, 4, 8, 16)
+_VALIDATION_ONE_IN = 6
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,56 +34,125 @@ def main(argv: Sequence[str] | None = None) -> int:
     add = parser.add_argument
     add("--dataset", choices=("mnist", "digits"), default="mnist")
     add("--epochs", type=flags.POSITIVE, default=10.0, help="gradient evaluations, in units of N")
+    add(
+        "--batch",
+        nargs="+",
+        choices=_KINDS,
+        help="the kinds to compare; default: constant and exponential, and adaptive with --fair",
+    )
     add("--batch-size", type=flags.COUNT, default=64, help="the small batch; it doubles 4 times")
-    add("--lr", type=flags.POSITIVE, default=0.05, help="the peak of a cosine decay")
-    add("--momentum", type=flags.bounded(float, 0, 1), default=0.9)
+    add("--lr", type=flags.POSITIVE, help="the peak of a cosine decay; default: 0.05, or Adam 0.01")
+    add("--momentum", type=flags.bounded(float, 0, 1), help=f"of SGD; default: {_MOMENTUM}")
+    add(
+        "--fair",
+        action="store_true",
+        help="give each batch its best rate from 0.5 to 16 times --lr, chosen on a sixth of the "
+        "training set, and decay every rate over the gradient evaluations",
+    )
     add("--seeds", type=flags.COUNT, default=3)
     flags.add_run_flags(parser)
     return flags.execute(parser, _run, argv)
 
 
 def _run(args: argparse.Namespace, device: torch.device) -> None:
+    if args.optimizer == "adam" and args.momentum is not None:
+        say("--momentum has no effect without --optimizer sgd.")
+    args.lr = args.lr or _RATES[args.optimizer]
+    args.momentum = _MOMENTUM if args.momentum is None else args.momentum
     with machine.first_rank_first():
-        problem = _load(args, device)
+        train, test = _load(args)
+    problem = Classifier(args.dataset, train, test, device)
     say(heading := describe(problem))
     folder = args.out or Path("results", f"classifier-{args.dataset}")
     results = Results(folder, {**vars(args), **problem.identity}, args.fresh)
+    rivals, more = _equal_cost(args, problem.size), {}
+    if args.fair:
+        trial = Classifier(f"{args.dataset}-validation", *_split(train, _VALIDATION_ONE_IN), device)
+        tuning = Results(folder / "tuning", {**vars(args), **trial.identity}, args.fresh)
+        rivals, more["validation_accuracy"] = _tuned(rivals, trial, tuning, args.seed)
     seeds, curves = range(args.seed, args.seed + args.seeds), []
-    for settings in _equal_cost(args, problem.size):
+    for settings in rivals:
         runs = [(f"{settings.label}-seed{seed}", replace(settings, seed=seed)) for seed in seeds]
         curves.append(plots.Curve(settings.label, results.obtain(problem, runs)))
     say(f"\n{heading}\n{table(_row(curve.label, curve.seeds) for curve in curves)}")
     panels = [plots.Panel(curves, x, "test_accuracy") for x in ("sfo", "seconds")]
     results.write("test_accuracy.png", plots.draw(heading, [panels]))
-    results.write_summary()
+    results.write_summary(True, **more)
     say(f"Results and plots are in {folder}")
 
 
-def _load(args: argparse.Namespace, device: torch.device) -> Classifier:
+def _load(args: argparse.Namespace) -> list[Labelled]:
     if args.dataset == "mnist":
         folder = DataFolder(args.data_dir)
-        train, test = images.mnist(folder), images.mnist(folder, train=False)
+        parts = images.mnist(folder), images.mnist(folder, train=False)
     else:
-        pixels, labels = images.digits()
-        held = torch.arange(len(labels)) % 5 == 0
-        train, test = (pixels[~held], labels[~held]), (pixels[held], labels[held])
-    train, test = ((pixels.to(flags.dtype_of(args)), labels) for pixels, labels in (train, test))
-    return Classifier(args.dataset, train, test, device)
+        parts = _split(images.digits(), 5)
+    return [(pixels.to(flags.dtype_of(args)), labels) for pixels, labels in parts]
+
+
+def _split(data: Labelled, one_in: int) -> tuple[Labelled, Labelled]:
+    pixels, labels = data
+    held = torch.arange(len(labels)) % one_in == 0
+    return (pixels[~held], labels[~held]), (pixels[held], labels[held])
 
 
 def _equal_cost(args: argparse.Namespace, size: int) -> list[Settings]:
-    """The increasing batch, after constant ones of its first, mean and last size."""
+    """Constant batches of a doubling one's first, mean and last size, then it, then adaptive."""
     first, last = args.batch_size, args.batch_size * 2 ** (_STAGES - 1)
     every = max(1, round(args.epochs * size / (2 * last - first)))
-    increasing = Settings(
-        "exponential", first, args.lr, every * _STAGES, every, growth=2.0, momentum=args.momentum
+    doubling = Settings(
+        "exponential",
+        first,
+        args.lr,
+        every * _STAGES,
+        every,
+        growth=2.0,
+        momentum=args.momentum if args.optimizer == "sgd" else 0.0,
+        tolerance=args.tolerance,
+        method=args.optimizer,
     )
-    budget = sfo_complexity(increasing.schedule, increasing.steps)
+    budget = doubling.cost()
     runs = [
-        replace(increasing, batch="constant", batch_size=batch, steps=round(budget / batch))
-        for batch in (first, round(budget / increasing.steps), last)
+        replace(doubling, batch="constant", batch_size=batch, steps=round(budget / batch))
+        for batch in (first, round(budget / doubling.steps), last)
     ]
-    return [replace(run, eval_every=-(-run.steps // _EVALUATIONS)) for run in (*runs, increasing)]
+    paced = replace(doubling, steps=budget // first, equal_cost=True, max_batch_size=last)
+    runs += [paced if args.fair else doubling, replace(paced, batch="adaptive")]
+    kinds = args.batch or (_KINDS if args.fair else _KINDS[:2])
+    return [
+        replace(run, eval_every=-(-run.steps // _EVALUATIONS)) for run in runs if run.batch in kinds
+    ]
+
+
+def _tuned(
+    rivals: list[Settings], trial: Classifier, results: Results, seed: int
+) -> tuple[list[Settings], list[dict[str, Any]]]:
+    """Each rival at its best rate on `trial`, whose test set is held-out training data."""
+    chosen, rows, edges = [], [], []
+    for settings in rivals:
+        rates = [settings.lr * factor for factor in _RATE_FACTORS]
+        # Only the end is read, unless a tolerance needs the evaluations between.
+        interval = settings.eval_every if settings.tolerance else settings.steps
+        runs = [
+            (f"{settings.label}-lr{lr:g}", replace(settings, lr=lr, seed=seed, eval_every=interval))
+            for lr in rates
+        ]
+        scores = {
+            rate: record["final_test_accuracy"] if record["status"] == "finished" else None
+            for rate, record in zip(rates, results.obtain(trial, runs), strict=True)
+        }
+        _, best = max((score or 0, rate) for rate, score in scores.items())
+        chosen.append(replace(settings, lr=best))
+        rows.append({"run": settings.label, **{f"{rate:g}": scores[rate] for rate in rates}})
+        edges += [settings.label] * (best in (rates[0], rates[-1]))
+    results.write_summary()
+    shown = (
+        {k: f"{100 * v:.2f}" if isinstance(v, float) else v for k, v in r.items()} for r in rows
+    )
+    say(f"\nValidation accuracy (%) at each rate\n{table(shown)}\n")
+    if edges:
+        say(f"The best rate is at an end of the range for {', '.join(edges)}: move it with --lr.")
+    return chosen, rows
 
 
 def _row(label: str, seeds: Sequence[Record]) -> dict[str, Any]:
@@ -91,9 +163,10 @@ def _row(label: str, seeds: Sequence[Record]) -> dict[str, Any]:
     spread = f" ± {stdev(accuracies):.2f}" if len(finished) > 1 else ""
     return {
         "run": label,
+        "rate": seeds[0]["settings"]["lr"],
         "test accuracy (%)": f"{fmean(accuracies):.2f}{spread}" if finished else None,
         "training loss": fmean(record["final_loss"] for record in finished) if finished else None,
-        "steps": max(record["steps"] for record in seeds),
+        "steps": round(fmean(record["steps"] for record in seeds)),
         "gradient evaluations": max(record["sfo"] for record in seeds),
         "seconds": fmean(record["train_seconds"] for record in seeds),
     }

@@ -36,6 +36,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         help="default: those that the paper uses in the study",
     )
     add("--seeds", type=flags.COUNT, default=1, help="runs of each setting, for error bands")
+    add(
+        "--batch",
+        choices=("adaptive",),
+        help="beside each exponential batch, run an adaptive one with the same first and last size",
+    )
     add("--published", action="store_true", help="only the settings with a published result")
     add("--quick", action="store_true", help="a check of 30 steps a run, with no download")
     flags.add_run_flags(parser)
@@ -90,8 +95,11 @@ def _outcomes(
         raise UserError(
             f"{args.study} has no published results on {about['dataset']}: leave out --published"
         )
+    chosen = trials.quick(chosen) if args.quick else chosen
+    if args.batch:
+        chosen += trials.adaptive(chosen, problem.size)
     outcomes = []
-    for trial in trials.quick(chosen) if args.quick else chosen:
+    for trial in (trials.varied(each, args.optimizer, args.tolerance) for each in chosen):
         runs = [
             (f"{about['dataset']}-{trial.name}-seed{seed}", replace(trial.settings, seed=seed))
             for seed in range(args.seed, args.seed + args.seeds)

@@ -1,7 +1,6 @@
 """Measure speed against peers, in turn and in one run, and measure peak memory."""
 
 import argparse
-import json
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ from .console import say, table
 from .datasets.download import DataFolder
 from .errors import UserError
 from .files import prepare_output, write_atomically
-from .harness import flags, machine
+from .harness import flags, machine, strict_json
 from .harness.results import FORMAT
 from .timing import completion, libraries, pca, sampler, step
 from .timing.measure import Bench
@@ -48,9 +47,7 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
         rows = list(tqdm(measure(bench), desc=name, unit="row", leave=False))
         say(f"\n{title}\n{table(rows)}")
         about = {"format": FORMAT, "settings": vars(args), "versions": machine.versions()}
-        write_atomically(
-            folder / f"{name}.json", json.dumps({**about, "rows": rows}, indent=1, default=str)
-        )
+        write_atomically(folder / f"{name}.json", strict_json.dumps({**about, "rows": rows}, 1))
     say(f"\nThe tables are in {folder}")
 
 

@@ -1,37 +1,26 @@
-"""From flags to runs, a table and plots: all of `pca`, `lrmc` and `sphere` but their data."""
+"""From flags to runs, a table and plots: all of a command but its data and its answer."""
 
 import argparse
 from collections.abc import Callable, Mapping
-from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ..console import is_first_rank, say, table
-from ..errors import UserError
 from ..problems.base import Problem
-from . import plots
+from . import choices, plots
 from .loop import Record
 from .presets import Preset
 from .results import Results
-from .settings import Settings, smallest_batch
+from .settings import ADAM_RATE
 
-# Flags that only one kind of schedule reads.
-_NEEDS = {
-    "growth": ("batch", (None, "exponential")),
-    "slope": ("batch", ("polynomial",)),
-    "power": ("batch", ("polynomial",)),
-    "decay_power": ("decay", ("polynomial",)),
-    "warmup_every": ("warmup", ("exponential", "polynomial")),
-    "warmup_growth": ("warmup", ("exponential",)),
-    "warmup_slope": ("warmup", ("polynomial",)),
-    "warmup_power": ("warmup", ("polynomial",)),
-}
 _COLUMNS = {
     "gap": "gap to optimum",
     "final_grad_norm": "gradient norm",
     "min_grad_norm": "least norm",
+    "map": "MAP",
+    "mean_rank": "mean rank",
     "subspace_distance": "subspace distance",
     "holdout_rmse": "holdout RMSE",
     "holdout_rmse_clipped": "clipped",
@@ -57,18 +46,19 @@ def run(
     preset: Preset,
     answer: Callable[[Best], Mapping[str, Any]] | None = None,
     defaults: Mapping[str, Any] | None = None,
+    adam_rate: float = ADAM_RATE,
 ) -> list[Record]:
     """Train or reuse the runs that the flags ask for, and report them.
 
     `answer` is called on the first rank, if there is a best run; what it returns goes into the
-    summary. `defaults` are fields of `Settings`, for those flags that were not given.
+    summary. `defaults` are fields of `Settings`, for those flags that were not given; their
+    rate and momentum, like the preset's, are for SGD.
     """
-    about = problem.identity
     heading = describe(problem)
     say(heading)
-    runs = _runs(args, problem.size, preset, defaults or {})
-    folder = args.out or Path("results", f"{about['problem']}-{Path(about['dataset']).stem}")
-    results = Results(folder, {**vars(args), **about}, args.fresh, keep=answer is not None)
+    runs = choices.runs(args, problem.size, preset, defaults or {}, adam_rate)
+    command = {**vars(args), **problem.identity}
+    results = Results(folder(args, problem), command, args.fresh, keep=answer is not None)
     records = results.obtain(problem, [(settings.label, settings) for settings in runs])
     say(f"\n{heading}\n{table(_rows(records))}")
     if missed := [r["name"] for r in records if r.get("reached_tolerance") is False]:
@@ -81,14 +71,25 @@ def run(
             f"{large['final_grad_norm']:.3g}, for "
             f"{increasing['sfo'] / large['sfo']:.0%} of its gradient evaluations."
         )
+    for record in records:
+        if record["settings"]["batch"] == "adaptive":
+            grown = [f"{size:,} at step {step:,}" for step, size in record["milestones"][1:]]
+            say(
+                f"\nThe batch grew to {', '.join(grown)}." if grown else "\nThe batch did not grow."
+            )
     curves = [plots.Curve(record["name"], [record]) for record in records]
     for y in ("grad_norm", "loss"):
         panels = [plots.Panel(curves, x, y) for x in ("step", "sfo", "seconds")]
         results.write(f"{y}.png", plots.draw(heading, [panels]))
     best = _best(problem, results, heading) if answer and is_first_rank() else None
     results.write_summary(**(answer(best) if answer and best else {}))
-    say(f"Results and plots are in {folder}")
+    say(f"Results and plots are in {results.folder}")
     return records
+
+
+def folder(args: argparse.Namespace, problem: Problem) -> Path:
+    about = problem.identity
+    return Path(args.out or Path("results", f"{about['problem']}-{Path(about['dataset']).stem}"))
 
 
 def _best(problem: Problem, results: Results, heading: str) -> Best | None:
@@ -110,43 +111,6 @@ def describe(problem: Problem) -> str:
         f"{about['problem']} on {about['dataset']}: N = {about['samples']:,}, "
         f"n = {about['dimension']:,}{rank}, {about['dtype']} on {about['device']}"
     )
-
-
-def _runs(
-    args: argparse.Namespace, size: int, preset: Preset, defaults: Mapping[str, Any]
-) -> list[Settings]:
-    given = {
-        f.name: value for f in fields(Settings) if (value := getattr(args, f.name)) is not None
-    }
-    for name, (owner, kinds) in _NEEDS.items():
-        if name in given and given.get(owner) not in kinds:
-            say(f"--{name.replace('_', '-')} has no effect without --{owner} {kinds[-1]}.")
-            del given[name]
-    steps = given.get("steps", defaults.get("steps", Settings.steps))
-    if args.batch:
-        first, stages = preset.batch_sizes[args.batch], 3
-    else:  # the large constant batch takes most of the time, so a larger start gets a stage less
-        first = max(smallest_batch(size), 9)
-        stages = 5 if first <= 81 else 4
-    chosen: dict[str, Any] = {
-        "batch": "exponential",
-        "batch_size": first,
-        "every": -(-steps // stages),
-        "lr": preset.lr,
-        "decay": preset.decay,
-    }
-    if args.warmup:
-        chosen["warmup_steps"] = given.get("warmup_steps", -(-steps // 5))
-        chosen["warmup_every"] = max(1, -(-chosen["warmup_steps"] // 3))
-    settings = Settings(**{**chosen, **defaults, **given})
-    if args.batch:
-        return [settings]
-    try:
-        largest = settings.sampler(size).batch_size_at(steps - 1)
-    except ValueError as error:
-        raise UserError(str(error)) from None
-    sizes = sorted({settings.batch_size, largest})
-    return [*(replace(settings, batch="constant", batch_size=each) for each in sizes), settings]
 
 
 def _rows(records: list[Record]) -> list[dict[str, Any]]:

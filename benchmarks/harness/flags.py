@@ -4,18 +4,17 @@ import argparse
 import math
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from rsgd_torch.lr_scheduler import DECAYS
-
-from ..console import is_first_rank
+from ..console import is_first_rank, rank
 from ..errors import UserError
+from ..files import forget_inputs
 from . import machine
-
-BATCHES = ("constant", "exponential", "polynomial")
+from .settings import BATCHES, DECAYS, METHODS
 
 
 def bounded(
@@ -57,44 +56,68 @@ def add_run_flags(to: argparse.ArgumentParser) -> None:
     add = to.add_argument
     add("--dtype", choices=("float32", "float64"), default="float32")
     add("--seed", type=bounded(int, 0, 2**31 - 1), default=0, help="of the start and the batches")
-    add("--fresh", action="store_true", help="run again what --out already holds")
-
-
-def add_schedule_flags(to: argparse.ArgumentParser) -> None:
-    """One for each field of `Settings`. None stands for a flag that was not given."""
-    add = to.add_argument_group("batch size").add_argument
-    add("--steps", type=COUNT, help="default: 3000")
-    add("--batch", choices=BATCHES, help="one run; without it, small, large and increasing batches")
-    add("--batch-size", type=COUNT, help="b0; a polynomial batch starts at b0**power")
-    add("--every", type=COUNT, help="K; default: 3 equal stages, or 4 to 5 without --batch")
-    add("--growth", type=bounded(float, 1), help="gamma, of an exponential batch; default: 3")
-    add("--slope", type=NOT_NEGATIVE, help="a, of a polynomial batch; default: 2")
-    add("--power", type=POSITIVE, help="c, of a polynomial batch; default: 2")
-    add("--max-batch-size", type=COUNT)
-    add("--micro-batch-size", type=COUNT)
-    add("--eval-every", type=COUNT, help="steps between evaluations on all the data")
-    add_tolerance_flag(to)
-    add = to.add_argument_group("learning rate").add_argument
-    add("--lr", type=POSITIVE, help="the peak; default: the paper's, or one scaled to the data")
-    add("--momentum", type=bounded(float, 0, 1), help="default: 0")
-    add("--decay", choices=DECAYS, help="default: cosine")
-    add("--decay-power", type=POSITIVE, help="of the polynomial decay; default: 2")
-    add("--min-lr", type=NOT_NEGATIVE, help="default: 0")
-    add("--warmup", choices=BATCHES[1:], help="with --warmup-steps alone, a linear ramp")
-    add("--warmup-steps", type=bounded(int, 0), help="default with --warmup: a fifth of the steps")
-    add("--warmup-every", type=COUNT, help="steps a stage; default: a third of --warmup-steps")
-    add("--warmup-growth", type=bounded(float, 1), help="delta; default: 1.7**(1/3)")
-    add("--warmup-slope", type=NOT_NEGATIVE, help="s in (s*m + 1)**q; default: 0.125")
-    add("--warmup-power", type=POSITIVE, help="q; default: 2")
-
-
-def add_tolerance_flag(to: argparse.ArgumentParser) -> None:
-    to.add_argument(
+    add("--optimizer", choices=METHODS, default="sgd", help="RSGD (default) or RiemannianAdam")
+    add(
         "--tolerance",
         type=POSITIVE,
         metavar="NORM",
         help="stop a run at the first evaluation whose gradient norm is at most this",
     )
+    add("--fresh", action="store_true", help="run again what --out already holds")
+
+
+def add_schedule_flags(to: argparse.ArgumentParser, **helps: str) -> None:
+    """One for each remaining field of `Settings`. None stands for a flag that was not given.
+
+    `helps` replace the help of flags whose default is another in this command.
+    """
+
+    def group(title: str) -> Callable[..., None]:
+        section = to.add_argument_group(title)
+
+        def add(flag: str, **options: Any) -> None:
+            action = section.add_argument(flag, **options)
+            action.help = helps.get(action.dest, action.help)
+
+        return add
+
+    add = group("batch size")
+    add("--steps", type=COUNT, help="default: 3000")
+    add("--batch", choices=BATCHES, help="one run; without it, small, large and increasing batches")
+    add("--batch-size", type=COUNT, help="b0; a polynomial batch starts at b0**power")
+    add("--every", type=COUNT, help="K; default: 3 equal stages, or 4 to 5 without --batch")
+    add("--growth", type=bounded(float, 1), help="gamma; default: 3, or 2 for an adaptive batch")
+    add("--slope", type=NOT_NEGATIVE, help="a, of a polynomial batch; default: 2")
+    add("--power", type=POSITIVE, help="c, of a polynomial batch; default: 2")
+    add("--max-batch-size", type=COUNT, help="default: N if adaptive or at equal cost, else none")
+    add("--micro-batch-size", type=COUNT)
+    add("--eval-every", type=COUNT, help="steps between evaluations on all the data")
+    add(
+        "--equal-cost",
+        action="store_true",
+        default=None,
+        help="stop a growing batch at the cost of --steps batches of its first size",
+    )
+    add = group("learning rate")
+    add(
+        "--lr",
+        type=POSITIVE,
+        help="the peak; default: the paper's or one scaled to the data; 0.03 for Adam",
+    )
+    add("--momentum", type=bounded(float, 0, 1), help="of SGD; default: 0")
+    add("--decay", choices=DECAYS, help="default: cosine")
+    add("--decay-power", type=POSITIVE, help="of the polynomial decay; default: 2")
+    add("--min-lr", type=NOT_NEGATIVE, help="default: 0")
+    add(
+        "--warmup",
+        choices=("exponential", "polynomial"),
+        help="with --warmup-steps alone, a linear ramp",
+    )
+    add("--warmup-steps", type=bounded(int, 0), help="default with --warmup: a fifth of the steps")
+    add("--warmup-every", type=COUNT, help="steps a stage; default: a third of --warmup-steps")
+    add("--warmup-growth", type=bounded(float, 1), help="delta; default: 1.7**(1/3)")
+    add("--warmup-slope", type=NOT_NEGATIVE, help="s in (s*m + 1)**q; default: 0.125")
+    add("--warmup-power", type=POSITIVE, help="q; default: 2")
 
 
 def add_file_flags(to: argparse.ArgumentParser, names: Sequence[str], holding: str) -> None:
@@ -119,15 +142,25 @@ def execute(
 ) -> int:
     """Run a command, and return its exit status. What the user can mend is shown in one line."""
     args = flags.parse_args(argv)
-    try:
-        device = machine.device_named(args.device)
-        with machine.process_group(device):
+    forget_inputs()
+    with ExitStack() as group:  # left after an error is shown, since leaving can wait for a rank
+        try:
+            device = machine.device_named(args.device)
+            group.enter_context(machine.process_group(device))
             command(args, device)
-    except (UserError, OSError) as error:
-        if is_first_rank():
-            print(f"error: {error}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        print("Stopped. Finished runs are kept: the same command continues.", file=sys.stderr)
-        return 130
+            machine.wait_for_ranks()
+        except (UserError, OSError) as error:
+            return _fail(str(error))
+        except torch.OutOfMemoryError:
+            return _fail("the device ran out of memory: use a smaller batch or --device cpu")
+        except KeyboardInterrupt:
+            print("Stopped. Finished runs are kept: the same command continues.", file=sys.stderr)
+            return 130
     return 0
+
+
+def _fail(message: str) -> int:
+    """Every rank speaks for itself: the others may not have met the error, or live to tell it."""
+    where = "" if is_first_rank() else f" on rank {rank()}"
+    print(f"error{where}: {message}", file=sys.stderr, flush=True)
+    return 1

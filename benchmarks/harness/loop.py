@@ -8,11 +8,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 from rsgd_torch import tensor_loader
-from rsgd_torch.theory import sfo_complexity
 
 from ..console import is_first_rank
 from ..problems.base import Problem
-from . import machine
+from . import machine, strict_json
 from .settings import Settings
 
 Record = dict[str, Any]
@@ -36,29 +35,28 @@ def train(
     """
     params = params or problem.start(settings.seed)
     optimizer, scheduler = settings.optimizer(params)
-    sampler = settings.sampler(problem.size)
+    sampler = settings.sampler(problem.size, optimizer)
     loader = tensor_loader(torch.arange(problem.size), batch_sampler=sampler)
-    total = sfo_complexity(
-        settings.schedule, settings.steps, max_batch_size=settings.max_batch_size
-    )
+    first, total = sampler.batch_size_at(0), settings.cost()
     interval = settings.eval_every or _interval(problem, settings.steps, total)
     history: list[dict[str, Any]] = []
-    sfo, seconds = 0, 0.0
+    milestones = [[0, first]]
+    lr = optimizer.param_groups[0]["lr"]
+    done, sfo, seconds = 0, 0, 0.0  # `done` is the place in the schedule of rates
 
-    def log(step: int, batch_size: int, lr: float) -> bool:
+    def log(step: int) -> bool:
         """Evaluate, and say whether to go on. A GPU's sums vary, so one rank's figures decide."""
         figures = machine.from_first_rank(problem.evaluate(params))
-        place = {"step": step, "sfo": sfo, "seconds": seconds, "batch_size": batch_size, "lr": lr}
-        history.append(place | figures)
+        place = {"step": step, "sfo": sfo, "seconds": seconds}
+        history.append(place | {"batch_size": milestones[-1][1], "lr": lr} | figures)
         bar.set_postfix(grad_norm=f"{figures['grad_norm']:.3g}", refresh=False)
-        bar.update(sfo - bar.n)
         return _is_finite(figures) and not _is_within(figures, settings.tolerance)
 
     hidden = not (progress and is_first_rank())
     with tqdm(
         desc=name, total=total, unit="grad", unit_scale=True, leave=False, disable=hidden
     ) as bar:
-        going = log(0, sampler.batch_size_at(0), optimizer.param_groups[0]["lr"])
+        going = log(0)
         started = machine.now(problem.device)
         for step in sampler.steps(loader) if going else ():
             optimizer.zero_grad()
@@ -67,18 +65,35 @@ def train(
             machine.average_gradients(params)
             lr = optimizer.param_groups[0]["lr"]
             optimizer.step()
-            scheduler.step()
+            if step.batch_size != milestones[-1][1]:
+                milestones.append([step.index, step.batch_size])
             sfo += step.batch_size
-            if (done := step.index + 1) % interval == 0 or done == settings.steps:
+            before, done = done, sfo // first if settings.equal_cost else done + 1
+            for _ in range(min(done, settings.steps) - before):
+                scheduler.step()
+            if settings.batch == "adaptive" and not settings.equal_cost:
+                bar.total = sfo + (settings.steps - done) * step.batch_size
+            bar.update(min(sfo, bar.total) - bar.n)
+            if done // interval > before // interval or done >= settings.steps:
                 seconds += machine.now(problem.device) - started
-                if not log(done, step.batch_size, lr):
+                if not log(step.index + 1) or done >= settings.steps:
                     break
                 started = machine.now(problem.device)
     record = _record(history, problem.conclude(params) if _is_finite(history[-1]) else None)
     if settings.tolerance is not None:
         reached = record["status"] == "finished" and _is_within(history[-1], settings.tolerance)
         record["reached_tolerance"] = reached
-    return record
+    return {**record, "milestones": milestones}
+
+
+def rehearse(problem: Problem, settings: Settings) -> None:
+    """Take a step off the clock: the first compiles kernels, or starts a GPU's libraries."""
+    params = problem.start(settings.seed)
+    optimizer, _ = settings.optimizer(params)
+    first = settings.sampler(problem.size, optimizer).batch_size_at(0)
+    indices = torch.arange(min(first, settings.micro_batch_size or first, problem.size))
+    problem.accumulate(params, indices, 1.0)
+    optimizer.step()
 
 
 def _is_finite(figures: dict[str, float]) -> bool:
@@ -109,12 +124,5 @@ def _record(history: list[dict[str, Any]], conclusion: dict[str, float] | None) 
         "train_seconds": last["seconds"],
         **(conclusion or {}),
     }
-    return {**_without_nan(figures), "history": list(map(_without_nan, history))}
-
-
-def _without_nan(row: dict[str, Any]) -> dict[str, Any]:
-    """JSON has no NaN or infinity."""
-    return {
-        key: None if isinstance(value, float) and not math.isfinite(value) else value
-        for key, value in row.items()
-    }
+    record: Record = strict_json.cleaned({**figures, "history": history})
+    return record

@@ -5,6 +5,7 @@ import platform
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from importlib import metadata
 from typing import Any, TypeVar
 
@@ -19,6 +20,9 @@ from ..errors import UserError
 
 T = TypeVar("T")
 
+# Ranks wait for the first to download. NCCL's own limit is ten minutes.
+_PATIENCE = timedelta(hours=1)
+
 
 def device_named(name: str) -> torch.device:
     try:
@@ -29,6 +33,8 @@ def device_named(name: str) -> torch.device:
         return device
     if device.type != "cuda":  # evaluation needs float64, and completion needs sparse products
         raise UserError(f"--device {name} is not supported by the benchmarks: use cpu or cuda")
+    if device.index is not None and int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > 1:
+        raise UserError(f"--device {name} would put all the ranks on one GPU: use --device cuda")
     index = int(os.environ.get("LOCAL_RANK", 0)) if device.index is None else device.index
     if index >= (count := torch.cuda.device_count()):
         raise UserError(
@@ -53,6 +59,7 @@ def versions() -> dict[str, Any]:
         "python": platform.python_version(),
         "platform": platform.platform(),
         "threads": torch.get_num_threads(),
+        **({"gpu": torch.cuda.get_device_name()} if torch.cuda.is_initialized() else {}),
     }
 
 
@@ -62,26 +69,33 @@ def process_group(device: torch.device) -> Iterator[None]:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield
         return
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    if device.type == "cuda" and dist.is_nccl_available():
+        dist.init_process_group("nccl", timeout=_PATIENCE, device_id=device)
+    else:
+        dist.init_process_group("gloo", timeout=_PATIENCE)
     try:
         yield
-        dist.barrier()
     finally:
         dist.destroy_process_group()
 
 
 def world_size() -> int:
-    return dist.get_world_size() if dist.is_initialized() else 1
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+
+
+def wait_for_ranks() -> None:
+    if world_size() > 1:
+        dist.barrier()
 
 
 @contextmanager
 def first_rank_first() -> Iterator[None]:
     """So that one rank downloads, and the others find the files."""
-    if world_size() > 1 and not is_first_rank():
-        dist.barrier()
+    if not is_first_rank():
+        wait_for_ranks()
     yield
-    if world_size() > 1 and is_first_rank():
-        dist.barrier()
+    if is_first_rank():
+        wait_for_ranks()
 
 
 def from_first_rank(value: T) -> T:
@@ -92,7 +106,12 @@ def from_first_rank(value: T) -> T:
 
 
 def average_gradients(params: list[Tensor]) -> None:
+    """In one flat buffer. NCCL refuses a strided tensor, and gloo adds up memory as it lies."""
     if (ranks := world_size()) > 1:
-        for param in params:
-            if param.grad is not None:
-                dist.all_reduce(param.grad.div_(ranks))
+        gradients = [param.grad for param in params if param.grad is not None]
+        flat = torch.cat([gradient.reshape(-1) for gradient in gradients])
+        dist.all_reduce(flat.div_(ranks))
+        for gradient, mean in zip(
+            gradients, flat.split([g.numel() for g in gradients]), strict=True
+        ):
+            gradient.copy_(mean.view(gradient.shape))

@@ -2,12 +2,15 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
+from .lettering import make_literal
 from .loop import Record
 
 _AXES = {
@@ -18,6 +21,8 @@ _AXES = {
     "loss": "loss",
     "test_accuracy": "test accuracy",
 }
+_MARK: dict[str, Any] = {"marker": "^", "markersize": 5, "linestyle": "none"}
+_MOST_MARKS = 40  # more would hide the curve
 
 
 class Curve(NamedTuple):
@@ -46,8 +51,16 @@ def draw(title: str, rows: Sequence[Sequence[Panel]]) -> bytes:
             _fill(axes, panel)
             handles, labels = axes.get_legend_handles_labels()
             legend.update(zip(labels, handles, strict=True))
-    figure.suptitle(title, parse_math=False)
+    if any(_growth(curve) for row in rows for panel in row for curve in panel.curves):
+        legend["the batch grew"] = Line2D([], [], color="0.3", **_MARK)
+    figure.suptitle(title)
     figure.legend(legend.values(), legend.keys(), loc="outside right upper", fontsize="small")
+    return png(figure)
+
+
+def png(figure: Figure) -> bytes:
+    """Every text of the figure is drawn as it is written."""
+    make_literal(figure)
     content = io.BytesIO()
     figure.savefig(content, format="png")
     return content.getvalue()
@@ -64,6 +77,10 @@ def _fill(axes: Axes, panel: Panel) -> None:
         )
         positive |= bool((y > 0).any())
         (line,) = axes.plot(x.mean(0), y.mean(0), label=curve.label, linewidth=1.2, **curve.style)
+        if (growth := _growth(curve)) and x.size:
+            places = _places(growth, curve.seeds[0], panel.x)
+            heights = np.interp(places, x.mean(0), y.mean(0), right=np.nan)
+            axes.plot(places, heights, color=line.get_color(), **_MARK)
         if len(curve.seeds) > 1:
             axes.fill_between(
                 x.mean(0), y.min(0), y.max(0), color=line.get_color(), alpha=0.2, lw=0
@@ -74,3 +91,25 @@ def _fill(axes: Axes, panel: Panel) -> None:
             axes.set_xscale("log", subs=[3])  # more labels between the decades would overlap
         axes.set_yscale("log" if panel.y == "grad_norm" else "linear")
     axes.grid(alpha=0.3)
+
+
+def _growth(curve: Curve) -> list[list[int]]:
+    """The first seed's (step, size) from step 0 on, or nothing if there is nothing to mark."""
+    record = curve.seeds[0]
+    # A record with no milestones places each change at the last evaluation before it.
+    rows = record["history"]
+    milestones: list[list[int]] = record.get("milestones") or [
+        [before["step"], row["batch_size"]]
+        for before, row in pairwise(rows)
+        if before is rows[0] or row["batch_size"] != before["batch_size"]
+    ]
+    return milestones if 1 < len(milestones) <= _MOST_MARKS else []
+
+
+def _places(milestones: list[list[int]], record: Record, x: str) -> np.ndarray:
+    steps, sizes = np.array(milestones).T
+    if x == "sfo":
+        return np.cumsum(np.diff(steps) * sizes[:-1])
+    known = np.array([(row["step"], row[x]) for row in record["history"]])
+    places: np.ndarray = np.interp(steps[1:], *known.T)
+    return places

@@ -14,12 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+import rsgd_torch
+
 from ..console import is_first_rank, say
 from ..errors import UserError
-from ..files import prepare_output, write_atomically
+from ..files import check_outputs, prepare_output, write_atomically
 from ..problems.base import Problem
-from . import machine
-from .loop import Record, train
+from . import machine, strict_json
+from .loop import Record, rehearse, train
 from .settings import Settings
 
 FORMAT = 1
@@ -42,10 +44,13 @@ class Results:
         runs = list(runs)
         for name, settings in runs:
             try:
-                settings.sampler(problem.size)
-                settings.optimizer(problem.start(0))
+                optimizer, _ = settings.optimizer(problem.start(0))
+                settings.sampler(problem.size, optimizer)
             except ValueError as error:
                 raise UserError(f"{name}: {error}") from None
+        if is_first_rank():
+            names = ("summary.json", *(f"{name}.csv" for name, _ in runs))
+            check_outputs(*(self.folder / name for name in names))
         return [self._obtain(problem, name, settings) for name, settings in runs]
 
     def _obtain(self, problem: Problem, name: str, settings: Settings) -> Record:
@@ -58,6 +63,7 @@ class Results:
         if (record := machine.from_first_rank(stored)) is not None:
             say(f"{name}: {record['status']} earlier (--fresh runs it again)")
         else:
+            rehearse(problem, settings)
             params = problem.start(settings.seed)
             record = {
                 "format": FORMAT,
@@ -69,7 +75,7 @@ class Results:
             if self.keep:  # first, so that a record never names a file that is not there
                 record["parameters"] = f"runs/{path.stem}.npz"
                 self.write(record["parameters"], _npz(params))
-            self.write(path.relative_to(self.folder), json.dumps(record))
+            self.write(path.relative_to(self.folder), strict_json.dumps(record))
             say(f"{name}: {record['status']} after {record['train_seconds']:.1f} s")
         record = {"name": name, **record}
         self.records.append(record)
@@ -107,7 +113,7 @@ class Results:
             "runs": runs,
             **more,
         }
-        self.write("summary.json", json.dumps(summary, indent=1, default=str))
+        self.write("summary.json", strict_json.dumps(summary, indent=1))
 
 
 def _fingerprint(identity: dict[str, Any], settings: Settings) -> str:
@@ -117,6 +123,8 @@ def _fingerprint(identity: dict[str, Any], settings: Settings) -> str:
         for field in fields(settings)
         if field.default is MISSING or getattr(settings, field.name) != field.default
     }
+    if settings.batch == "adaptive":  # its rule, and so its batches, may change with a release
+        chosen["rule"] = rsgd_torch.__version__
     return hashlib.sha256(json.dumps([identity, chosen], sort_keys=True).encode()).hexdigest()[:20]
 
 

@@ -1,21 +1,35 @@
 """All that defines one run on a given problem."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
+from torch.optim import Optimizer
 
 from rsgd_torch import (
     RSGD,
+    AdaptiveGrowth,
     ExponentialGrowth,
     IncreasingBatchSampler,
     PolynomialGrowth,
+    RiemannianAdam,
     WarmupDecayLR,
 )
+from rsgd_torch.theory import sfo_complexity
+
+BATCHES = ("constant", "exponential", "polynomial", "adaptive")
+DECAYS = ("constant", "diminishing", "cosine", "polynomial")
+METHODS = ("sgd", "adam")
+# On a manifold, Adam's rate is about the length of a step, whatever the scale of the data.
+ADAM_RATE = 0.03
 
 
 @dataclass(frozen=True)
 class Settings:
     """The fields are the flags of the same names, and the defaults are the paper's.
+
+    `method` is --optimizer. With `equal_cost`, a batch of twice the first size counts as two of
+    the `steps`, for the run's end, its rates and its evaluations.
 
     A stored run that lacks a field had its default, so a default must never change.
     """
@@ -43,27 +57,44 @@ class Settings:
     seed: int = 0
     eval_every: int | None = None
     tolerance: float | None = None
+    method: str = "sgd"
+    equal_cost: bool = False
 
     @property
     def label(self) -> str:
         """The batch schedule, fit for a file name."""
-        if self.batch == "constant":
-            return f"constant-{self.batch_size}"
-        growth = f"x{self.growth:g}" if self.batch == "exponential" else ""
-        return f"{self.batch}-{self.batch_size}{growth}-every-{self.every}"
+        name = f"{self.batch}-{self.batch_size}"
+        if self.batch in ("exponential", "adaptive"):
+            name += f"x{self.growth:g}"
+        if self.batch in ("exponential", "polynomial"):
+            name += f"-every-{self.every}"
+        return name if self.method == "sgd" else f"{name}-{self.method}"
 
     @property
     def schedule(self) -> int | ExponentialGrowth | PolynomialGrowth:
+        """For an adaptive batch, all that is known beforehand: its first size."""
         if self.batch == "exponential":
             return ExponentialGrowth(self.batch_size, self.growth, self.every)
         if self.batch == "polynomial":
             return PolynomialGrowth(self.batch_size, self.slope, self.power, self.every)
         return self.batch_size
 
-    def sampler(self, size: int) -> IncreasingBatchSampler:
+    def cost(self) -> int:
+        """The run's gradient evaluations; for an adaptive batch, the least that they can be."""
+        steps, each = (1, self.steps) if self.equal_cost else (self.steps, 1)
+        return each * sfo_complexity(self.schedule, steps, max_batch_size=self.max_batch_size)
+
+    def sampler(self, size: int, optimizer: Optimizer | None = None) -> IncreasingBatchSampler:
+        """An adaptive batch grows only with an `optimizer` to watch.
+
+        The draws are with replacement. Stored runs rely on that stream never changing.
+        """
+        schedule: Any = self.schedule
+        if self.batch == "adaptive" and optimizer is not None:
+            schedule = AdaptiveGrowth(optimizer, self.batch_size, self.growth)
         return IncreasingBatchSampler(
             range(size),
-            self.schedule,
+            schedule,
             self.steps,
             replacement=True,
             max_batch_size=self.max_batch_size,
@@ -71,13 +102,17 @@ class Settings:
             seed=self.seed,
         )
 
-    def optimizer(self, params: list[Tensor]) -> tuple[RSGD, WarmupDecayLR]:
+    def optimizer(self, params: list[Tensor]) -> tuple[Optimizer, WarmupDecayLR]:
         warmup: ExponentialGrowth | PolynomialGrowth | None = None
         if self.warmup == "exponential":
             warmup = ExponentialGrowth(1, self.warmup_growth, self.warmup_every)
         elif self.warmup == "polynomial":
             warmup = PolynomialGrowth(1, self.warmup_slope, self.warmup_power, self.warmup_every)
-        optimizer = RSGD(params, lr=self.lr, momentum=self.momentum)
+        optimizer: Optimizer
+        if self.method == "adam":
+            optimizer = RiemannianAdam(params, lr=self.lr)
+        else:
+            optimizer = RSGD(params, lr=self.lr, momentum=self.momentum)
         return optimizer, WarmupDecayLR(
             optimizer,
             self.steps,

@@ -2,14 +2,15 @@
 
 from itertools import pairwise
 
+import geoopt
 import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from rsgd_torch import riemannian_grad_norm
-from rsgd_torch._geoopt import geoopt
 
 from ..datasets.types import checksum
+from ..transfer import upload
 from . import base
 
 Labelled = tuple[Tensor, Tensor]
@@ -49,21 +50,22 @@ class Classifier:
         return [*params, head, like.new_zeros(_CLASSES, requires_grad=True)]
 
     def accumulate(self, params: list[Tensor], indices: Tensor, weight: float) -> None:
-        images, labels = (tensor[indices.to(self.device)] for tensor in self.train)
+        indices = upload(indices, self.device)
+        images, labels = (tensor.index_select(0, indices) for tensor in self.train)
         (weight * cross_entropy(_logits(params, images), labels)).backward()
 
     def evaluate(self, params: list[Tensor]) -> dict[str, float]:
         for param in params:
             param.grad = None
-        loss = 0.0
+        loss = self.train[0].new_zeros((), dtype=torch.float64)
         for images, labels in zip(*(t.split(_EVALUATION_BATCH) for t in self.train), strict=True):
             part = cross_entropy(_logits(params, images), labels, reduction="sum") / self.size
             part.backward()
-            loss += part.item()
+            loss += part.detach()
         with torch.no_grad():
             right = _logits(params, self.test[0]).argmax(1) == self.test[1]
         return {
-            "loss": loss,
+            "loss": float(loss),
             "grad_norm": float(riemannian_grad_norm(params)),
             "test_accuracy": float(right.double().mean()),
         }

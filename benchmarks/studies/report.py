@@ -9,7 +9,7 @@ from ..harness.plots import Curve, Panel
 from . import published
 from .trials import Trial
 
-_DASHES = {"constant": ":", "exponential": "-", "polynomial": "--"}
+_DASHES = {"constant": ":", "exponential": "-", "polynomial": "--", "adaptive": "-."}
 
 
 class Outcome(NamedTuple):
@@ -80,10 +80,11 @@ def _row(outcome: Outcome) -> dict[str, Any]:
 def times(dataset: str, outcomes: list[Outcome]) -> dict[str, Any]:
     """A row of the paper's table of times, from the outcomes of `trials.sfo`."""
     constant = [each for each in outcomes if each.trial.settings.batch == "constant"]
+    growing = [each for each in outcomes if each.trial.settings.batch == "exponential"]
     chosen = {
         "large constant": constant[-2],
         "full constant": constant[-1],
-        "increasing": outcomes[-1],
+        "increasing": growing[-1],
     }
     theirs = published.SECONDS.get(dataset)
     return {

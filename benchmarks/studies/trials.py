@@ -5,10 +5,8 @@ from dataclasses import replace
 from itertools import product
 from typing import Any, NamedTuple
 
-from rsgd_torch.lr_scheduler import DECAYS
-
 from ..harness.presets import Preset
-from ..harness.settings import Settings, smallest_batch
+from ..harness.settings import ADAM_RATE, DECAYS, Settings, smallest_batch
 
 _RATES = (0.5, 0.1, 0.05, 0.01, 0.005)
 _WARMUP_RATES = (0.5, 0.05, 0.005)
@@ -102,3 +100,22 @@ def quick(trials: list[Trial]) -> list[Trial]:
                 trial._replace(settings=replace(trial.settings, eval_every=5, **changes))
             )
     return shortened
+
+
+def adaptive(trials: list[Trial], size: int) -> list[Trial]:
+    """A rival for each exponential batch. Of those that share a name, the highest cap stays."""
+    rivals: dict[str, Trial] = {}
+    growing = [trial for trial in trials if trial.settings.batch == "exponential"]
+    caps = [t.settings.sampler(size).batch_size_at(t.settings.steps - 1) for t in growing]
+    for cap, trial in sorted(zip(caps, growing, strict=True), key=lambda pair: pair[0]):
+        settings = replace(trial.settings, batch="adaptive", max_batch_size=cap)
+        rival = trial._replace(settings=settings)
+        rivals[rival.name] = rival
+    return list(rivals.values())
+
+
+def varied(trial: Trial, method: str, tolerance: float | None) -> Trial:
+    """Adam takes a study's rates as the paper prints them, or else its own default."""
+    lr = trial.settings.lr if method == "sgd" else trial.rate or ADAM_RATE
+    settings = replace(trial.settings, method=method, lr=lr, tolerance=tolerance)
+    return trial._replace(settings=settings)

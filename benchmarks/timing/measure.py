@@ -69,12 +69,14 @@ def in_new_process(job: Callable[..., Row], *args: Any) -> Row:
 
 
 def peak_megabytes() -> float:
-    """This process's peak resident memory so far; NaN on Windows."""
+    """This process's peak resident memory so far."""
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, getrusage would include the peak of the parent process
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     if sys.platform == "win32":
-        return math.nan
+        import psutil
+
+        return float(psutil.Process().memory_info().peak_wset) / 1e6
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

@@ -1,0 +1,153 @@
+"""Embed a hierarchy in hyperbolic space, as Nickel and Kiela did with WordNet."""
+
+import argparse
+import math
+import sys
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+
+from .console import say
+from .datasets import file_flags, wordnet
+from .datasets.download import DataFolder
+from .datasets.types import Pairs
+from .errors import UserError
+from .files import check_outputs, write_arrays, write_table
+from .harness import disk, experiment, flags, machine
+from .harness.presets import Preset
+from .problems.embedding import Embedding
+from .problems.hierarchy import Hierarchy
+from .problems.hyperbolic import MODELS
+
+_FILES = ("embedding.csv", "embedding.npz", "embedding.png")
+_MAX_COORDINATES = 10**8
+_EPOCHS = 400
+_LARGEST_DEFAULT_COST = 6 * 10**7  # gradient evaluations
+# A node moves in proportion to its share of the batch, so the rate goes with the batch: each pair
+# moves its nodes as far in any hierarchy. The root is in many pairs, which limits both.
+_STEPS_AN_EPOCH = 50
+_LARGEST_BATCH = 512
+_RATE_A_PAIR = 0.1
+_ADAM_RATE = 0.01
+# Slow first steps let the branches find their directions while they are near the centre.
+_WARMUP_SHARE = 0.1
+_WARMUP_RANGE = 100
+_EVALUATIONS = 20
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = flags.parser(__doc__)
+    file_flags.add(parser, "pairs", wordnet.NAMES)
+    add = parser.add_argument_group("the embedding").add_argument
+    add("--closure", action="store_true", help="add the ancestors' ancestors to the pairs")
+    add("--manifold", choices=list(MODELS), default="ball", help="default: ball")
+    add("--dim", type=flags.bounded(int, 2), default=5, help="of the space; default: 5")
+    add("--negatives", type=flags.bounded(int, 1, 10**5), default=50, help="a pair; default: 50")
+    add(
+        "--epochs",
+        type=flags.bounded(float, 0, 1e6, strict=True),
+        help=f"gradient evaluations, in units of N, unless --steps is given; default: {_EPOCHS}, "
+        "or fewer for a large hierarchy",
+    )
+    flags.add_run_flags(parser)
+    flags.add_schedule_flags(
+        parser,
+        steps="default: as many as --epochs takes",
+        batch="default: constant",
+        lr=f"the peak; default: {_RATE_A_PAIR} times the first batch, or {_ADAM_RATE} for Adam",
+        warmup="default: exponential, rising a hundredfold",
+        warmup_steps="default: a tenth of the steps; 0 for no warm-up",
+        warmup_every="steps a stage; default: 1",
+        warmup_growth="delta; default: a hundredfold in all",
+    )
+    parser.set_defaults(dtype="float64", batch="constant")
+    return flags.execute(parser, _run, argv)
+
+
+def _run(args: argparse.Namespace, device: torch.device) -> None:
+    if args.steps and args.epochs:
+        raise UserError("--steps and --epochs both set the length of the run: give one of them")
+    with machine.first_rank_first():
+        pairs = _read(args)
+    pairs = wordnet.closure(pairs) if args.closure else pairs
+    if len(pairs.ids) * args.dim > _MAX_COORDINATES:
+        raise UserError(
+            f"{len(pairs.ids):,} nodes in {args.dim:,} dimensions pass the limit of "
+            f"{_MAX_COORDINATES:,} coordinates: lower --dim"
+        )
+    hierarchy = Hierarchy(pairs)
+    _introduce(hierarchy, len(pairs.first))
+    dtype = flags.dtype_of(args)
+    problem = Embedding(hierarchy, args.manifold, args.dim, args.negatives, dtype, device)
+    check_outputs(*(experiment.folder(args, problem) / name for name in _FILES))
+    preset, defaults = _recipe(args, problem.size)
+    experiment.run(args, problem, preset, partial(_write, problem), defaults, _ADAM_RATE)
+
+
+def _read(args: argparse.Namespace) -> Pairs:
+    if args.data:
+        return file_flags.read_pairs(args)
+    if args.dataset == "nouns":
+        return wordnet.nouns(DataFolder(args.data_dir))
+    return wordnet.mammals()
+
+
+def _introduce(hierarchy: Hierarchy, rows: int) -> None:
+    pairs = len(hierarchy.children)
+    children, ancestors = (len(each.unique()) for each in (hierarchy.children, hierarchy.ancestors))
+    say(f"{hierarchy.name} has {hierarchy.nodes:,} nodes and {pairs:,} (child, ancestor) pairs.")
+    if rows > pairs:
+        say(f"Left out: {rows - pairs:,} that repeat a pair, or pair a node with itself.")
+    if 2 * children <= ancestors:
+        say(
+            f"It has {children:,} children and {ancestors:,} ancestors. If the columns are the "
+            "other way round, name them with --child and --ancestor."
+        )
+    elif pairs == children and hierarchy.counts[hierarchy.ancestors].any():
+        say("Each child has only its parent. With --closure, the depth in the tree is learnt too.")
+
+
+def _recipe(args: argparse.Namespace, size: int) -> tuple[Preset, dict[str, Any]]:
+    """The batch, the rate, the length and the warm-up, scaled to the number of pairs."""
+    usual = min(2 ** round(math.log2(max(size / _STEPS_AN_EPOCH, 4))), _LARGEST_BATCH)
+    usual = max(usual, machine.world_size())
+    first = base = args.batch_size or usual
+    if args.batch == "polynomial":
+        power = args.power or 2
+        base = args.batch_size or max(1, round(usual ** (1 / max(power, 1))))
+        first = round(math.exp(min(power * math.log(base), 50)))
+    first = min(first, args.max_batch_size or first)
+    cost = args.epochs * size if args.epochs else min(_EPOCHS * size, _LARGEST_DEFAULT_COST)
+    steps = args.steps or math.ceil(cost / first)
+    defaults: dict[str, Any] = {"steps": steps, "eval_every": -(-steps // _EVALUATIONS)}
+    if not args.steps and args.batch != "constant":
+        defaults["equal_cost"] = True
+    warmup = int(steps * _WARMUP_SHARE) if args.warmup_steps is None else args.warmup_steps
+    if warmup:
+        growth = _WARMUP_RANGE ** min((args.warmup_every or 1) / warmup, 1)
+        defaults |= {"warmup": "exponential", "warmup_steps": warmup, "warmup_every": 1}
+        defaults["warmup_growth"] = growth
+    rate = round(_RATE_A_PAIR * min(first, usual), 6)
+    return Preset(rate, {args.batch: base}), defaults
+
+
+def _write(problem: Embedding, best: experiment.Best) -> dict[str, Any]:
+    points, names = best.params[0].detach().cpu(), list(problem.hierarchy.ids)
+    table, arrays, picture = (best.results.folder / name for name in _FILES)
+    axes = enumerate(points.T, 1 - problem.model.first_free)  # x0 is the hyperboloid's time
+    write_table(table, {"name": names, **{f"x{axis}": values for axis, values in axes}})
+    write_arrays(arrays, {"names": names, "points": points})
+    title = (
+        f"{problem.hierarchy.name} in {problem.dimension} dimensions: "
+        f"MAP {best.record['map']:.3f}, mean rank {best.record['mean_rank']:.2f}"
+    )
+    hyperboloid = problem.model.to_hyperboloid(points.double())
+    best.results.write(picture.name, disk.draw(title, problem.hierarchy, hyperboloid))
+    say(f"\nThe points are in {table.name} and {arrays.name}, and drawn in {picture.name}.")
+    return {"answer": {"run": best.record["name"], "files": _FILES}}
+
+
+if __name__ == "__main__":
+    sys.exit(main())
