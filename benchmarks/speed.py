@@ -20,6 +20,10 @@ from .timing.measure import Bench
 _TABLES = {
     "step": ("One step in float32, against geoopt (plain: torch.optim.SGD)", step.rows),
     "libraries": ("Backward pass and step, against the other installed libraries", libraries.rows),
+    "pca-loop": (
+        "Six-stage PCA as a user writes it, against geoopt (scaled up)",
+        pca.user_loop_rows,
+    ),
     "pca": ("Six-stage PCA, against geoopt with a stock DataLoader (scaled up)", pca.rows),
     "pca-memory": ("PCA at a batch of ten times N", pca.memory_rows),
     "completion": ("One completion step, against NumPy's lstsq on each sample", completion.rows),
