@@ -175,7 +175,7 @@ def test_a_refusal_names_the_cause(module, options, message):
         constrain(module, **options)
 
 
-@pytest.mark.parametrize("kind, lr", [("RSGD", 0.05), ("RiemannianAdam", 0.05)])
+@pytest.mark.parametrize("kind, lr", [("RSGD", 0.05), ("RiemannianAdam", 0.3)])
 def test_every_kind_of_weight_trains_to_its_optimum_and_stays_on_the_manifold(kind, lr):
     layers = [
         nn.Linear(9, 4),
@@ -190,11 +190,17 @@ def test_every_kind_of_weight_trains_to_its_optimum_and_stays_on_the_manifold(ki
     targets = [torch.randn_like(weight.data) for weight in weights]
     optimizer = getattr(rsgd_torch, kind)(weights, lr=lr)
     scheduler = rsgd_torch.WarmupDecayLR(optimizer, 300)
-    for _ in range(300):
-        for weight, target in zip(weights, targets, strict=True):
-            weight.grad = -target
+    copies = copy.deepcopy(weights)
+    peer = getattr(geoopt.optim, kind.replace("RSGD", "RiemannianSGD"))(copies, lr=lr)
+    for step in range(300):
+        for weight, twin, target in zip(weights, copies, targets, strict=True):
+            weight.grad, twin.grad = -target, -target
         optimizer.step()
-        scheduler.step()
+        if step < 3:
+            peer.step()
+            assert_close(weights, copies, atol=1e-5, rtol=0)
+        else:
+            scheduler.step()
     for weight, target in zip(weights, targets, strict=True):
         assert_constrained(weight)
         best = torch.linalg.svdvals(target.flatten(1)).sum()
