@@ -1,6 +1,7 @@
 """Every use of torch's private switches. Look here first when a new torch breaks the step."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -40,6 +41,19 @@ onednn_linear = (
 def is_ordinary(kind: type[Tensor]) -> bool:
     """Whether such a tensor holds its own values, as a fake or a distributed one does not."""
     return kind.__torch_dispatch__ is Tensor.__torch_dispatch__
+
+
+def guard(tensors: list[Tensor]) -> Callable[..., bool]:
+    """A test of whether other tensors have the class, type, device, shape and strides of these.
+
+    It is the compiler's, and takes as long as reading one of those from Python. Where it cannot
+    be had, no tensors pass, and their form is worked out afresh.
+    """
+    with suppress(AttributeError, RuntimeError, TypeError):
+        if all(is_ordinary(type(each)) and each.layout is torch.strided for each in tensors):
+            guards: Any = torch._C._dynamo.guards.TensorGuards
+            return guards(*tensors, dynamic_dims_sizes=None, dynamic_dims_strides=None).check
+    return lambda *_: False
 
 
 def own_tensors(module: Any) -> dict[str, Any]:

@@ -1,72 +1,81 @@
 """Sort a group's parameters into those that can be stepped together."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._rules.base import Group, Rule
-from .._torch import is_ordinary, without_subclass_lookup
+from .._torch import guard, is_ordinary
 from ..kernels.base import Kernel
-from .geometry import classify, has_rows
+from . import compiled
+from .geometry import classify, entry_of, has_rows
 
 State = dict[Tensor, dict[str, Any]]
 
-# On a CPU, copying a parameter of this many elements into a stack costs more than it saves.
+# On a CPU, copying a parameter of this many numbers into a stack costs more than it saves. A
+# compiled step's whole stack is about that size, so that it stays in the cache.
 _STACK_BELOW = 2**15
 
 
-class Bucket(NamedTuple):
+@dataclass(slots=True)
+class Bucket:
     """Like parameters of one age. A sparse gradient has a bucket to itself."""
 
     kernel: Kernel | None  # None for plain parameters
     stock: bool  # whether the step runs none of the user's own code
-    age: int
-    params: list[Tensor]
-    grads: list[Tensor]
+    compiled: compiled.Step | None
+    places: list[int] = field(default_factory=list)  # in the list that was sorted
 
 
-def gather(params: list[Tensor], rule: Rule, group: Group, state: State) -> list[Bucket]:
-    """The parameters that have a gradient, in the order in which they are to be stepped."""
-    tuned, stateful, counted = group["foreach"] is not False, rule.slots(group), rule.COUNTS_STEPS
+class Plan:
+    """The buckets of some parameters with gradients, in the order in which they are stepped.
+
+    Sorting costs more than a small step, so a plan is kept for as long as it `fits`.
+    """
+
+    def __init__(
+        self, manifolds: list[Any], grads: list[Tensor], ages: list[int], tuned: bool, key: object
+    ) -> None:
+        self.buckets = _sorted(manifolds, grads, ages, tuned)
+        self._key, self._manifolds = key, manifolds  # held, so that no other takes one's id
+        self._distinct = list({id(each): each for each in manifolds if each is not None}.values())
+        self._entries = list(map(entry_of, self._distinct))
+        self._sparse = {place: grad.dtype for place, grad in enumerate(grads) if grad.is_sparse}
+        self._guard = guard([grad for grad in grads if not grad.is_sparse])
+
+    def fits(self, grads: list[Tensor], key: object) -> bool:
+        if key != self._key or list(map(entry_of, self._distinct)) != self._entries:
+            return False
+        if self._sparse:
+            for place, dtype in self._sparse.items():
+                if not grads[place].is_sparse or grads[place].dtype is not dtype:
+                    return False
+            grads = [grad for place, grad in enumerate(grads) if place not in self._sparse]
+        return self._guard(*grads)
+
+
+def _sorted(
+    manifolds: list[Any], grads: list[Tensor], ages: list[int], tuned: bool
+) -> list[Bucket]:
     buckets: list[Bucket] = []
-    stacks: dict[Any, Bucket] = {}
-    kernels: dict[int, tuple[Kernel | None, bool, object]] = {id(None): (None, True, None)}
-    strided, age = torch.strided, 0
-
-    with without_subclass_lookup():
-        grads = [param.grad for param in params]
-
-    for param, grad in zip(params, grads, strict=True):
-        if grad is None:
-            continue
-        manifold = getattr(param, "manifold", None)
-        if (known := kernels.get(id(manifold))) is None:
-            kernel, stock = classify(manifold, tuned)
-            known = kernels[id(manifold)] = kernel, stock, kernel and kernel.family()
-        kernel, stock, family = known
-        if stateful:
-            entry = state[param]
-            age = entry.get("step", 0) if counted else rule.CARRIED in entry
+    open_buckets: dict[Any, Bucket] = {}
+    for place, (manifold, grad, age) in enumerate(zip(manifolds, grads, ages, strict=True)):
+        kernel, stock = classify(manifold, tuned and not grad.is_complex())
         if not stock:
-            stacks.clear()  # the user's code may read any other parameter, so keep the order
-        if grad.layout is not strided:
-            if moves_by_rows(param, grad):
-                buckets.append(Bucket(kernel, stock, age, [param], [grad]))
-                continue
-            grad = grad.to_dense()
-
-        # The gradient's, which are the same and quicker to read than a tensor subclass's.
+            open_buckets.clear()  # the user's code may read any other parameter: keep the order
+        family = kernel and kernel.family()
         key = family, kernel and grad.shape, grad.dtype, grad.device, age
-        if (bucket := stacks.get(key)) is None:
-            if kernel is not None and grad.is_complex():  # the tuned kernels are for real numbers
-                kernel, family = classify(manifold, False)[0], None
-            buckets.append(bucket := Bucket(kernel, stock, age, [], []))
-            if kernel is None or (family and (grad.numel() < _STACK_BELOW or not grad.is_cpu)):
-                stacks[key] = bucket
-        bucket.params.append(param)
-        bucket.grads.append(grad)
+        if grad.is_sparse or (kernel is not None and family is None):
+            key = (place,)
+        if (bucket := open_buckets.get(key)) is None:
+            bucket = open_buckets[key] = Bucket(kernel, stock, compiled.step_for(kernel, grad))
+            buckets.append(bucket)
+        bucket.places.append(place)
+        held = grad.numel() * (len(bucket.places) if bucket.compiled else 1)
+        if kernel is not None and grad.is_cpu and held >= _STACK_BELOW:
+            del open_buckets[key]
     return buckets
 
 

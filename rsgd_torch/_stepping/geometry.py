@@ -83,12 +83,18 @@ def classify(manifold: Any, tuned: bool) -> tuple[Kernel | None, bool]:
     """The kernel, None for flat space; and whether it runs none of the user's own code."""
     if manifold is None:
         return None, True
-    if (stock := _stock(type(manifold))) is not None:
-        entry, read, originals = stock
-        if read(type(manifold)) == originals and REACHED.isdisjoint(manifold.__dict__):
-            kind = entry.tuned if tuned and _is_uniform(manifold) else entry.plain
-            return None if kind is None else kind(manifold), True
-    return Kernel(manifold), False
+    if (entry := entry_of(manifold)) is None:
+        return Kernel(manifold), False
+    kind = entry.tuned if tuned and _is_uniform(manifold) else entry.plain
+    return None if kind is None else kind(manifold), True
+
+
+def entry_of(manifold: Any) -> Entry | None:
+    """Its entry in the table, if it is certain to step as that entry's manifold does."""
+    if (stock := _stock(kind := type(manifold))) is None:
+        return None
+    entry, read, originals = stock
+    return entry if read(kind) == originals and REACHED.isdisjoint(manifold.__dict__) else None
 
 
 def has_rows(manifold: Any, dimensions: int) -> bool:

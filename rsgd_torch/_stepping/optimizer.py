@@ -12,7 +12,7 @@ from .. import _checks, _torch
 from .._rules.base import Group, Rule
 from ..kernels.precision import HALF, full_precision
 from . import diagnosis
-from .buckets import barriers, gather, stretches
+from .buckets import Plan, barriers, stretches
 from .geometry import classify
 from .rollback import Snapshot
 from .update import update
@@ -154,11 +154,12 @@ class RiemannianOptimizer(Optimizer):
             _torch.set_grad_enabled(grad_enabled)
 
     def _apply(self) -> None:
+        number, plans = 0, self._plans
         for group in self.param_groups:
             params = group["params"]
             for some in stretches(params, self._barriers) if self._barriers else [params]:
-                for bucket in gather(some, self._rule, group, self.state):
-                    update(bucket, self._rule, group, self.state)
+                plans[number] = update(some, self._rule, group, self.state, plans.get(number))
+                number += 1
 
     def _apply_or_undo(self) -> None:
         snapshot = Snapshot(self._all_params(), self.state)
@@ -208,6 +209,7 @@ class RiemannianOptimizer(Optimizer):
     def _inspect_afresh(self) -> None:
         self._uninspected = [(p, group) for group in self.param_groups for p in group["params"]]
         self._barriers: set[int] = set()
+        self._plans: dict[int, Plan | None] = {}
 
     def _inspect(self) -> None:
         """Check each parameter the first time that it is stepped."""

@@ -2,7 +2,7 @@
 
 They take NumPy arrays of three dimensions: ``stack[k, j]`` is column j of matrix k, so that inner
 loops run down a column, and a vector is a matrix of one column. Loops are compiled by Numba.
-Only `memory` touches a tensor's memory; it copies out before a step, and back after it.
+No kernel touches a tensor: `memory` copies out before a step, and back after it.
 
 This file and `base` do not import Numba. The others are imported by the first step that needs them.
 """

@@ -24,14 +24,14 @@ class Layout(NamedTuple):
 
 
 class Compiled:
-    """A geometry on stacks. `torch_kernel` is the kernel that it stands in for."""
+    """A geometry on stacks. It is made for one step, of tensors of the type `stored`."""
 
     # Past this n·r², torch's threads and blocking win.
     most_work = 2**22
     # The type to compute in, if not the stored one.
     dtype: type | None = None
 
-    def __init__(self, torch_kernel: Any, stored: torch.dtype) -> None:
+    def __init__(self, manifold: Any, stored: torch.dtype) -> None:
         pass
 
     @staticmethod

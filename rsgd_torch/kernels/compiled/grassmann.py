@@ -1,7 +1,7 @@
 """The Grassmann manifold with the polar retraction."""
 
 from .base import Compiled, Moved, Stack
-from .products import add_product, dots, inner, product
+from .products import add_product, combination, dots, inner, product
 from .squares import blend, inverse_root, largest
 
 
@@ -14,7 +14,7 @@ class Kernel(Compiled):
         return dots(tangent, tangent)
 
     def retract(self, point: Stack, direction: Stack, lr: float, carried: Stack | None) -> Moved:
-        moved = _polar(point - lr * direction)
+        moved = _polar(combination(1.0, point, -lr, direction))
         return moved, None if carried is None else self.gradient(moved, carried)
 
     def descend(self, point: Stack, euclidean: Stack, lr: float) -> Stack:

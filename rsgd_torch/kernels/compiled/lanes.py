@@ -6,7 +6,7 @@ reads zeros and `store` writes nothing.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -94,6 +94,38 @@ def total(typing: Any, lanes: Any) -> Any:
         return _call(builder, name, number, number(-0.0), args[0], fastmath=("reassoc",))
 
     return lanes.dtype(lanes), generate
+
+
+@intrinsic
+def transpose_block(
+    typing: Any, source: Any, here: Any, length: Any, target: Any, there: Any, height: Any
+) -> Any:
+    """Copy 4×4 numbers between flat arrays, transposed. `length` and `height` are the strides."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def lines(kind: Any, value: Any, start: Any, stride: Any) -> Iterator[Any]:
+            array = context.make_array(kind)(context, builder, value)
+            vector = ir.VectorType(context.get_value_type(kind.dtype), 4)
+            for line in range(4):
+                first = builder.add(start, builder.mul(stride, stride.type(line)))
+                if context.enable_boundscheck:
+                    for index in first, builder.add(first, first.type(3)):
+                        cgutils.do_boundscheck(context, builder, index, array.nitems)
+                yield builder.bitcast(builder.gep(array.data, [first]), vector.as_pointer())
+
+        block = [builder.load(line, align=4) for line in lines(source, *args[:3])]
+        halves = [ir.VectorType(_INT, 4)(order) for order in ([0, 4, 1, 5], [2, 6, 3, 7])]
+        for _ in range(2):  # interleaving twice is transposing
+            block = [
+                builder.shuffle_vector(block[i], block[i + 2], h) for i in (0, 1) for h in halves
+            ]
+        convert = builder.fpext if source.dtype < target.dtype else builder.fptrunc
+        for values, line in zip(block, lines(target, *args[3:]), strict=True):
+            builder.store(convert(values, line.type.pointee), line, align=4)
+        return context.get_dummy_value()
+
+    index = types.intp
+    return types.none(source, index, index, target, index, index), generate
 
 
 def _place(context: Any, builder: Any, stack: Any, args: Any) -> tuple[Any, Any, Callable[[], Any]]:

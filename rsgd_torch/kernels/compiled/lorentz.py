@@ -15,8 +15,8 @@ from .products import dot, mix
 class Kernel(OnVectors):
     dtype = np.float64
 
-    def __init__(self, torch_kernel: Any, stored: torch.dtype) -> None:
-        self.k = torch_kernel.manifold.k.item()
+    def __init__(self, manifold: Any, stored: torch.dtype) -> None:
+        self.k = manifold.k.item()
 
     def gradient(self, point: Stack, euclidean: Stack) -> Stack:
         return _gradient(point, euclidean, self.k)

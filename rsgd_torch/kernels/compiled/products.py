@@ -35,14 +35,29 @@ def dots(a: Stack, b: Stack) -> Stack:
 
 
 @jit
+def combination(alpha: float, a: Stack, beta: float, b: Stack) -> Stack:
+    """αA + βB."""
+    out = np.empty(a.shape, a.dtype)
+    for k in range(len(a)):
+        for j in range(a.shape[1]):
+            mix(out, k, j, alpha, a, beta, b, j)
+    return out
+
+
 def inner(a: Stack, b: Stack) -> Stack:
-    """AᵀB, for two stacks of one shape, by blocks of 2×2."""
+    """AᵀB, for two stacks of one shape."""
+    return _inner(a, b, a is b)
+
+
+@jit
+def _inner(a: Stack, b: Stack, symmetric: bool) -> Stack:
+    """By blocks of 2×2."""
     count, r, n = a.shape
     out = np.empty((count, r, r), a.dtype)
     for k in range(count):
         for j in range(0, r, 2):
             j1 = min(j + 1, r - 1)  # an odd last column is done twice
-            for m in range(0, r, 2):
+            for m in range(j if symmetric else 0, r, 2):
                 m1 = min(m + 1, r - 1)
                 s00 = s01 = s10 = s11 = zeros(a)
                 for i in range(0, n, width(a)):
@@ -54,6 +69,10 @@ def inner(a: Stack, b: Stack) -> Stack:
                     s11 += b1 * a1
                 out[k, j, m], out[k, j, m1] = total(s00), total(s01)
                 out[k, j1, m], out[k, j1, m1] = total(s10), total(s11)
+        if symmetric:
+            for j in range(r):
+                for m in range(j):
+                    out[k, j, m] = out[k, m, j]
     return out
 
 

@@ -17,8 +17,8 @@ from .products import dot, dots, mix
 
 
 class Kernel(OnVectors):
-    def __init__(self, torch_kernel: Any, stored: torch.dtype) -> None:
-        self.k, self.edge = curvature_and_edge(torch_kernel.manifold, stored)
+    def __init__(self, manifold: Any, stored: torch.dtype) -> None:
+        self.k, self.edge = curvature_and_edge(manifold, stored)
 
     def gradient(self, point: Stack, euclidean: Stack) -> Stack:
         return _gradient(point, euclidean, self.k)

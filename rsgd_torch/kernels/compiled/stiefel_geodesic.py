@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from . import stiefel_qr
-from .base import Declined, Moved, Stack
+from .base import Compiled, Declined, Moved, Stack
 from .products import add_product, inner, product
 from .squares import blend, epsilon_of, largest, polished
 
@@ -38,3 +38,5 @@ class Kernel(stiefel_qr.Kernel):
         along = product(point, product(upper, back))
         moved = polished(add_product(1.0, along, 1.0, step, product(lower, back)))
         return moved, None if carried is None else self.gradient(moved, carried)
+
+    descend = Compiled.descend

@@ -6,7 +6,7 @@ import numpy as np
 
 from .base import Compiled, Declined, Moved, Stack
 from .jit import jit
-from .products import add_product, dot, dots, inner, mix
+from .products import add_product, combination, dot, dots, inner, mix
 from .squares import blend
 
 # Gram and Schmidt's method loses orthogonality as columns shrink. If one keeps less than the first
@@ -26,11 +26,20 @@ class Kernel(Compiled):
 
     def retract(self, point: Stack, direction: Stack, lr: float, carried: Stack | None) -> Moved:
         """The Q of X + U = QR. Transport is projection."""
-        moved = point - lr * direction
-        kept = _orthonormalize(moved)
-        if kept < _ONCE_FROM and (kept < _TWICE_FROM or _orthonormalize(moved) < _ONCE_FROM):
-            raise Declined
+        moved = _q_factor(combination(1.0, point, -lr, direction))
         return moved, None if carried is None else self.gradient(moved, carried)
+
+    def descend(self, point: Stack, euclidean: Stack, lr: float) -> Stack:
+        """X + U is X(I + lr·sym(XᵀG)) − lr·G."""
+        weights = blend(inner(point, euclidean), lr / 2, lr / 2, 1.0)
+        return _q_factor(add_product(-lr, euclidean, 1.0, point, weights))
+
+
+def _q_factor(w: Stack) -> Stack:
+    kept = _orthonormalize(w)
+    if kept < _ONCE_FROM and (kept < _TWICE_FROM or _orthonormalize(w) < _ONCE_FROM):
+        raise Declined
+    return w
 
 
 @jit
