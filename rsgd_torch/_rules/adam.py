@@ -33,19 +33,19 @@ def step(
 ) -> list[Array]:
     beta1, beta2 = map(float, group["betas"])
     decay, decoupled = float(group["weight_decay"]), group["decoupled_weight_decay"]
-    grad = decayed_gradient(point, grad, group["maximize"], 0 if decoupled else decay)
+    grad = decayed_gradient(geometry, point, grad, group["maximize"], 0 if decoupled else decay)
     gradient = geometry.gradient(point, grad)
-    first = beta1 * slots[0] + (1 - beta1) * gradient
-    seconds = [beta2 * slots[1] + (1 - beta2) * geometry.second_moment(point, gradient)]
+    first = geometry.average(slots[0], gradient, beta1)
+    seconds = [geometry.average(slots[1], geometry.second_moment(point, gradient), beta2)]
     if group["amsgrad"]:
         seconds.append(seconds[0].clip(min=slots[2]))
 
     # m̂ / (√v̂ + ε), with both corrections for bias moved into one number.
     root = math.sqrt(1 - beta2 ** (age + 1))
     correction = root / (1 - beta1 ** (age + 1))
-    direction = first / (seconds[-1] ** 0.5 + float(group["eps"]) * root)
+    direction = geometry.over_root(first, seconds[-1], float(group["eps"]) * root)
     if decoupled and decay:
-        direction += decay / correction * geometry.gradient(point, point)
+        direction = geometry.add(direction, geometry.gradient(point, point), decay / correction)
     return [*geometry.retract(point, direction, lr * correction, first), *seconds]
 
 

@@ -52,11 +52,13 @@ class Rule(Protocol):
         """torch's own step, in place, for plain parameters of one type and device."""
 
 
-def decayed_gradient(point: Array, grad: Array, maximize: bool, weight_decay: float) -> Array:
+def decayed_gradient(
+    geometry: Geometry, point: Array, grad: Array, maximize: bool, decay: float
+) -> Array:
     """The Euclidean gradient of what is minimized: ±loss + λ‖x‖²/2."""
     if maximize:
         grad = -grad
-    return grad + float(weight_decay) * point if weight_decay else grad
+    return geometry.add(grad, point, float(decay)) if decay else grad
 
 
 def can_fuse(params: list[Tensor], *others: list[Tensor]) -> bool:

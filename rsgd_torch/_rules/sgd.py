@@ -30,14 +30,13 @@ def step(
     lr: float,
     group: Group,
 ) -> list[Array]:
-    grad = decayed_gradient(point, grad, group["maximize"], group["weight_decay"])
+    grad = decayed_gradient(geometry, point, grad, group["maximize"], group["weight_decay"])
     if not slots:
         return [geometry.descend(point, grad, lr)]
     momentum, dampening = float(group["momentum"]), _dampening(age, group)
     gradient = geometry.gradient(point, grad)
-    buffer = momentum * slots[0]
-    buffer += (1 - dampening) * gradient if dampening else gradient
-    direction = gradient + momentum * buffer if group["nesterov"] else buffer
+    buffer = geometry.add((1 - dampening) * gradient if dampening else gradient, slots[0], momentum)
+    direction = geometry.add(gradient, buffer, momentum) if group["nesterov"] else buffer
     return [*geometry.retract(point, direction, lr, buffer)]
 
 

@@ -13,7 +13,7 @@ from .._rules.base import Group, Rule
 from .._torch import dispatch_modes, without_subclass_lookup
 from ..kernels import compiled
 from ..kernels.base import Kernel
-from ..kernels.compiled.base import Compiled, Declined
+from ..kernels.compiled.stacks import Declined
 
 # A larger gradient is left to torch's threads.
 _MOST_NUMBERS = 2**20
@@ -44,7 +44,7 @@ def step_for(kernel: Kernel | None, grad: Tensor) -> "Step | None":
 class Step:
     """One bucket's compiled step, which keeps what it has learnt of the tensors' form."""
 
-    def __init__(self, manifold: Any, kernel: type[Compiled], mover: Any) -> None:
+    def __init__(self, manifold: Any, kernel: Any, mover: Any) -> None:
         self._manifold, self._kernel, self._mover = manifold, kernel, mover
         self._transfer: Any = None
 

@@ -71,8 +71,10 @@ class _AtRate:
     """A geometry whose steps are scaled by a rate on an accelerator. Reading it would wait."""
 
     def __init__(self, kernel: Kernel, rate: Tensor) -> None:
-        self.gradient, self.second_moment = kernel.gradient, kernel.second_moment
         self._kernel, self._rate = kernel, rate.squeeze()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._kernel, name)
 
     def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
         return self._kernel.retract(point, direction * self._rate, lr, carried)

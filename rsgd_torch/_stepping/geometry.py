@@ -41,6 +41,17 @@ class Geometry(Protocol):
     def descend(self, point: Array, euclidean: Array, lr: float) -> Array:
         """`retract` along `gradient`, which a kernel may do in one."""
 
+    # Arithmetic, entry by entry, that takes one pass where operators would take two or three.
+
+    def add(self, a: Array, b: Array, scale: float) -> Array:
+        """a + scale·b."""
+
+    def average(self, a: Array, b: Array, kept: float) -> Array:
+        """kept·a + (1 − kept)·b. Here `b` may be a second moment."""
+
+    def over_root(self, a: Array, b: Array, eps: float) -> Array:
+        """a/(√b + eps)."""
+
 
 class Entry(NamedTuple):
     """A manifold's kernel, and that of its plain step. None stands for flat space."""

@@ -68,7 +68,7 @@ def _steppable(param: Tensor, grad: Tensor) -> Tensor:
 def _add_slots(
     roles: list[list[Tensor]], entries: list[dict[str, Any]], names: tuple[str, ...], precise: Any
 ) -> bool:
-    """Append each slot's tensors, and say whether some are new. The state gets them after a step."""
+    """Append each slot's tensors, and say whether some are new to the state."""
     try:
         roles += [[entry[name] for entry in entries] for name in names]
     except KeyError:

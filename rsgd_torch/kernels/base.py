@@ -58,6 +58,15 @@ class Kernel:
     def descend(self, point: Tensor, euclidean: Tensor, lr: float) -> Tensor:
         return self.retract(point, self.gradient(point, euclidean), lr, None)[0]
 
+    def add(self, a: Tensor, b: Tensor, scale: float) -> Tensor:
+        return a.add(b, alpha=scale)
+
+    def average(self, a: Tensor, b: Tensor, kept: float) -> Tensor:
+        return a.lerp(b if b.dtype is a.dtype else b.to(a.dtype), 1 - kept)
+
+    def over_root(self, a: Tensor, b: Tensor, eps: float) -> Tensor:
+        return a / b.sqrt().add_(eps)
+
     def project(self, point: Tensor, carried: Tensor | None) -> Moved:
         """The point on the manifold, and the vector in its tangent space."""
         point = self.manifold.projx(point)

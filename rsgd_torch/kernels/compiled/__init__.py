@@ -4,5 +4,5 @@ They take NumPy arrays of three dimensions: ``stack[k, j]`` is column j of matri
 loops run down a column, and a vector is a matrix of one column. Loops are compiled by Numba.
 No kernel touches a tensor: `memory` copies out before a step, and back after it.
 
-This file and `base` do not import Numba. The others are imported by the first step that needs them.
+This file and `stacks` do not import Numba. The first step that needs another imports it.
 """

@@ -1,26 +1,12 @@
 """What the compiled kernels share."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 
-Stack = np.ndarray
-Moved = tuple[Stack, Stack | None]
-
-
-class Declined(Exception):
-    """This step is one for the torch kernel: too long, not finite, or on unusual tensors."""
-
-
-class Layout(NamedTuple):
-    """A tensor as `count` row-major blocks. A point is a block if `tall`, or else its transpose."""
-
-    count: int  # type: ignore[assignment]
-    rows: int
-    columns: int
-    tall: bool
+from .products import combination, over_root
+from .stacks import Layout, Moved, Stack
 
 
 class Compiled:
@@ -49,6 +35,15 @@ class Compiled:
 
     def descend(self, point: Stack, euclidean: Stack, lr: float) -> Stack:
         return self.retract(point, self.gradient(point, euclidean), lr, None)[0]
+
+    def add(self, a: Stack, b: Stack, scale: float) -> Stack:
+        return combination(1.0, a, scale, b)
+
+    def average(self, a: Stack, b: Stack, kept: float) -> Stack:
+        return combination(kept, a, 1 - kept, b)
+
+    def over_root(self, a: Stack, b: Stack, eps: float) -> Stack:
+        return over_root(a, b, eps)
 
 
 class OnVectors(Compiled):

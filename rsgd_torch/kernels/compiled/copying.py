@@ -6,9 +6,9 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from .base import Stack
 from .jit import jit, part
 from .lanes import transpose_block
+from .stacks import Stack
 
 
 @intrinsic

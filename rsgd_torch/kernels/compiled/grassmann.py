@@ -1,8 +1,9 @@
 """The Grassmann manifold with the polar retraction."""
 
-from .base import Compiled, Moved, Stack
+from .base import Compiled
 from .products import add_product, combination, dots, inner, product
 from .squares import blend, inverse_root, largest
+from .stacks import Moved, Stack
 
 
 class Kernel(Compiled):

@@ -6,7 +6,7 @@ reads zeros and `store` writes nothing.
 """
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -51,7 +51,7 @@ def load(typing: Any, stack: Any, k: Any, j: Any, i: Any) -> Any:
     lanes = Lanes(stack.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, whole, mask = _place(context, builder, stack, args)
+        address, whole, left = _place(context, builder, stack, args)
         kind = context.get_value_type(lanes)
         result = cgutils.alloca_once(builder, kind)
         with builder.if_else(whole, likely=True) as (inside, at_end):
@@ -59,7 +59,10 @@ def load(typing: Any, stack: Any, k: Any, j: Any, i: Any) -> Any:
                 builder.store(builder.load(address, align=4, typ=kind), result)
             with at_end:
                 name = f"llvm.masked.load.{lanes.suffix}.p0"
-                value = _call(builder, name, kind, address, _INT(4), mask(), kind(None))
+                numbers = ir.VectorType(_INT, lanes.count)(list(range(lanes.count)))
+                limit = _repeated(builder, builder.trunc(left, _INT), lanes.count)
+                mask = builder.icmp_signed("<", numbers, limit)
+                value = _call(builder, name, kind, address, _INT(4), mask, kind(None))
                 builder.store(value, result)
         return builder.load(result)
 
@@ -72,13 +75,12 @@ def store(typing: Any, stack: Any, k: Any, j: Any, i: Any, value: Any) -> Any:
     lanes = Lanes(stack.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, whole, mask = _place(context, builder, stack, args[:4])
+        address, whole, left = _place(context, builder, stack, args[:4])
         with builder.if_else(whole, likely=True) as (inside, at_end):
             with inside:
                 builder.store(args[4], address, align=4)
             with at_end:
-                name = f"llvm.masked.store.{lanes.suffix}.p0"
-                _call(builder, name, ir.VoidType(), args[4], address, _INT(4), mask())
+                _store_first(builder, args[4], address, left)
         return context.get_dummy_value()
 
     return types.none(stack, types.intp, types.intp, types.intp, lanes), generate
@@ -128,8 +130,8 @@ def transpose_block(
     return types.none(source, index, index, target, index, index), generate
 
 
-def _place(context: Any, builder: Any, stack: Any, args: Any) -> tuple[Any, Any, Callable[[], Any]]:
-    """The first lane's address, whether all lanes are in the column, and the mask of those."""
+def _place(context: Any, builder: Any, stack: Any, args: Any) -> tuple[Any, Any, Any]:
+    """The first lane's address, whether all lanes are in the column, and how much is left."""
     if stack.layout != "C":
         raise TypeError("lanes need a contiguous stack")
     lanes = Lanes(stack.dtype)
@@ -137,14 +139,25 @@ def _place(context: Any, builder: Any, stack: Any, args: Any) -> tuple[Any, Any,
     checked = context.enable_boundscheck
     address = cgutils.get_item_pointer(context, builder, stack, array, place, boundscheck=checked)
     left = builder.sub(builder.extract_value(array.shape, 2), place[2])
-
-    def mask() -> Any:
-        numbers = ir.VectorType(_INT, lanes.count)(list(range(lanes.count)))
-        limit = _repeated(builder, builder.trunc(left, _INT), lanes.count)
-        return builder.icmp_signed("<", numbers, limit)
-
     vector = builder.bitcast(address, context.get_value_type(lanes).as_pointer())
-    return vector, builder.icmp_signed(">=", left, left.type(lanes.count)), mask
+    return vector, builder.icmp_signed(">=", left, left.type(lanes.count)), left
+
+
+def _store_first(builder: Any, value: Any, address: Any, count: Any) -> None:
+    """By halves, quarters and so on: a masked store is slow on AMD's processors and on Arm's."""
+    numbers = builder.bitcast(address, value.type.element.as_pointer())
+    while size := value.type.count // 2:
+        low, high = (
+            builder.shuffle_vector(
+                value, value, ir.VectorType(_INT, size)(list(range(i, i + size)))
+            )
+            for i in (0, size)
+        )
+        taken = builder.and_(count, count.type(size))
+        wanted = builder.icmp_signed("!=", taken, count.type(0))
+        with builder.if_then(wanted):
+            builder.store(low, builder.bitcast(numbers, low.type.as_pointer()), align=4)
+        numbers, value = builder.gep(numbers, [taken]), builder.select(wanted, high, low)
 
 
 def _repeated(builder: Any, number: Any, count: int) -> Any:

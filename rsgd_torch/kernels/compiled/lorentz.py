@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from ..lorentz import SHORTEST
-from .base import Moved, OnVectors, Stack
+from .base import OnVectors
 from .jit import jit, part
 from .products import dot, mix
+from .stacks import Moved, Stack
 
 
 class Kernel(OnVectors):

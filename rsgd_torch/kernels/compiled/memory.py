@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.autograd.graph import increment_version
 
 from ..._torch import guard, is_ordinary, sparse_indices, sparse_values
-from .base import Compiled, Declined, Layout, Stack
+from .base import Compiled
 from .copying import aligned, copy, sum_rows
+from .stacks import Declined, Layout, Stack
 
 _NUMPY = {torch.float32: np.dtype(np.float32), torch.float64: np.dtype(np.float64)}
 

@@ -4,7 +4,7 @@ import torch
 
 from ..orthogonal import is_wide
 from . import stiefel_qr
-from .base import Layout
+from .stacks import Layout
 
 
 class Kernel(stiefel_qr.Kernel):

@@ -4,9 +4,10 @@ import math
 
 import torch
 
-from .base import Compiled, Layout, Moved, Stack
+from .base import Compiled
 from .products import add_product, dots, product
-from .squares import blend, inverse, inverse_root
+from .squares import blend, check_positive_definite, inverse, inverse_root
+from .stacks import Layout, Moved, Stack
 
 
 class Kernel(Compiled):
@@ -27,15 +28,25 @@ class Kernel(Compiled):
 
         Transport takes V to EVEᵀ, where E = (YX⁻¹)^(1/2) and YX⁻¹ = I + B + B²/2.
         """
-        step = -lr * direction
-        ratio = product(step, inverse(point))
-        moved = _symmetric(add_product(1.0, point + step, 0.5, ratio, step))
+        ratio = add_product(0.0, point, -lr, direction, inverse(point))
+        moved = _advance(point, direction, lr, ratio)
         if carried is None:
             return moved, None
         size = math.sqrt(abs(_trace_of_square(ratio).max()))  # B's eigenvalues are real
         growth = add_product(1.0, blend(ratio, 1.0, 0.0, 1.0), 0.5, ratio, ratio)
         root = product(growth, inverse_root(growth, size + size * size / 2))
         return moved, _symmetric(product(product(root, carried), _transposed(root)))
+
+    def descend(self, point: Stack, euclidean: Stack, lr: float) -> Stack:
+        """Along the gradient, B is −lr·X·sym(G), which needs no inverse."""
+        check_positive_definite(point)
+        ratio = product(point, blend(euclidean, -lr / 2, -lr / 2, 0.0))
+        return _advance(point, product(ratio, point), -1.0, ratio)
+
+
+def _advance(point: Stack, direction: Stack, lr: float, ratio: Stack) -> Stack:
+    """X + (I + B/2)U."""
+    return _symmetric(add_product(1.0, point, -lr, blend(ratio, 0.5, 0.0, 1.0), direction))
 
 
 def _symmetric(a: Stack) -> Stack:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .base import Stack
 from .jit import jit, part
 from .lanes import load, store, total, width, zeros
+from .stacks import Stack
 
 
 @part
@@ -36,12 +36,32 @@ def dots(a: Stack, b: Stack) -> Stack:
 
 @jit
 def combination(alpha: float, a: Stack, beta: float, b: Stack) -> Stack:
-    """αA + βB."""
+    """αA + βB. Each B may be one number."""
     out = np.empty(a.shape, a.dtype)
+    if b.size == a.size:
+        whole, first, second = _as_column(out), _as_column(a), _as_column(b)
+        mix(whole, 0, 0, alpha, first, beta, second, 0)
+        return out
     for k in range(len(a)):
         for j in range(a.shape[1]):
-            mix(out, k, j, alpha, a, beta, b, j)
+            for i in range(0, a.shape[2], width(a)):
+                store(out, k, j, i, beta * b[k, 0, 0] + alpha * load(a, k, j, i))
     return out
+
+
+@jit
+def over_root(a: Stack, b: Stack, eps: float) -> Stack:
+    """A/(√B + ε), entry by entry."""
+    out = np.empty(a.shape, a.dtype)
+    whole, above, below, least = _as_column(out), _as_column(a), _as_column(b), a.dtype.type(eps)
+    for i in range(a.size):
+        whole[0, 0, i] = above[0, 0, i] / (np.sqrt(below[0, 0, i]) + least)
+    return out
+
+
+@part
+def _as_column(a: Stack) -> Stack:
+    return a.reshape(1, 1, a.size)
 
 
 def inner(a: Stack, b: Stack) -> Stack:

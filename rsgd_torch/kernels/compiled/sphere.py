@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from .base import Declined, Moved, OnVectors, Stack
+from .base import OnVectors
 from .jit import jit
-from .products import dot, dots, mix
+from .products import combination, dot, dots, mix
+from .stacks import Declined, Moved, Stack
 
 
 class Kernel(OnVectors):
@@ -17,7 +18,7 @@ class Kernel(OnVectors):
         return dots(tangent, tangent)
 
     def retract(self, point: Stack, direction: Stack, lr: float, carried: Stack | None) -> Moved:
-        if not _normalize(moved := point - lr * direction):
+        if not _normalize(moved := combination(1.0, point, -lr, direction)):
             raise Declined
         return moved, None if carried is None else _project(moved, carried)
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .base import Declined, Stack
 from .jit import jit
 from .products import add_product, inner, mix, product
+from .stacks import Declined, Stack
 
 # The largest defect, in units of machine epsilon, that counts as rounding.
 _ROUNDING = 256
@@ -41,8 +41,8 @@ def largest(a: Stack) -> float:
 
 
 @jit
-def _eliminate(a: Stack) -> bool:
-    """Invert in place, by Gauss and Jordan's method. False if a pivot is not positive."""
+def _eliminate(a: Stack, upwards: bool) -> bool:
+    """In place. False if a pivot is not positive. `upwards` too, it gives the inverse."""
     for k in range(len(a)):
         for m in range(a.shape[1]):
             pivot = a[k, m, m]
@@ -50,17 +50,23 @@ def _eliminate(a: Stack) -> bool:
                 return False
             a[k, m, m] = 1
             mix(a, k, m, 1 / pivot, a, 0.0, a, m)
-            for j in range(a.shape[1]):
+            for j in range(0 if upwards else m, a.shape[1]):
                 if j != m:
                     factor = a[k, j, m]
                     mix(a, k, j, 1.0, a, -factor, a, m)
-                    a[k, j, m] = -factor * a[k, m, m]
+                    if upwards:
+                        a[k, j, m] = -factor * a[k, m, m]
     return True
+
+
+def check_positive_definite(a: Stack) -> None:
+    if not _eliminate(a.copy(), False):
+        raise Declined
 
 
 def inverse(a: Stack) -> Stack:
     """For matrices with a positive definite symmetric part, which need no pivoting."""
-    if not _eliminate(result := a.copy()):
+    if not _eliminate(result := a.copy(), True):
         raise Declined
     return result
 

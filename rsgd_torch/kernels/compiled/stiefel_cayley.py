@@ -4,9 +4,10 @@ Write the step as U = XΩ + N with XᵀN = 0, and let R = 2X + N and K = RᵀR/4
 V to V − 2XXᵀV + RK⁻¹(2X − R/2)ᵀV, and so X to RK⁻¹ − X.
 """
 
-from .base import Compiled, Declined, Moved, Stack
+from .base import Compiled
 from .products import add_product, combination, dots, inner, product
 from .squares import blend, inverse, largest, polished
+from .stacks import Declined, Moved, Stack
 
 # K⁻¹ is no larger than 1, so this bounds the factor by which it magnifies rounding error.
 _MAX_SYSTEM = 16

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from . import stiefel_qr
-from .base import Compiled, Declined, Moved, Stack
+from .base import Compiled
 from .products import add_product, inner, product
 from .squares import blend, epsilon_of, largest, polished
+from .stacks import Declined, Moved, Stack
 
 # The series for the exponential is summed as it stands, which suits a short step only.
 _LONGEST = 1.0

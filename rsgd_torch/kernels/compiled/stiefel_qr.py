@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from .base import Compiled, Declined, Moved, Stack
+from .base import Compiled
 from .jit import jit
 from .products import add_product, combination, dot, dots, inner, mix
 from .squares import blend
+from .stacks import Declined, Moved, Stack
 
 # Gram and Schmidt's method loses orthogonality as columns shrink. If one keeps less than the first
 # share of its squared length, a second pass restores it; below the second, that is in doubt too.
