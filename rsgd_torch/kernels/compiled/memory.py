@@ -99,11 +99,11 @@ class Rows(Transfer):
         super().__init__([tables[0], *tables], roles, kernel)
         if self._indirect or not all(map(Tensor.is_contiguous, tables)):
             raise Declined  # a copy would be work on the whole table
-        self._table = tables[0].shape
+        self._table, self._guard = tables[0].shape, guard(tables)
         self._layout = kernel.layout(self._table[1:])
 
     def fits(self, tensors: list[Tensor]) -> bool:
-        return self._guard(tensors[1], *tensors[1:])
+        return self._guard(*tensors[1:])
 
     def read(self, tensors: list[Tensor]) -> list[Stack]:  # type: ignore[override]
         starts = self._starts([tensors[1], *tensors[1:]])[1:]
