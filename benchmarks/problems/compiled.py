@@ -84,12 +84,15 @@ def _compile(name: str, real: str) -> Kernel:
     from . import loops
 
     function, signature = getattr(loops, name), loops.SIGNATURES[name].format(real=real)
-    result: Kernel
-    # Numba raises whatever a damaged file makes pickle raise, or if no folder can be written.
-    with suppress(Exception):
-        result = numba.njit(signature, cache=True, **OPTIONS)(function)
+
+    def build(cache: bool) -> Kernel:
+        result: Kernel = numba.njit(signature, cache=cache, **OPTIONS)(function)
         return result
+
+    # A damaged file can make pickle raise anything. Numba also raises if it can write nowhere.
     with suppress(Exception):
-        numba.njit(cache=True)(function).recompile()  # empties the cache, for the next run
-    result = numba.njit(signature, **OPTIONS)(function)
-    return result
+        return build(cache=True)
+    with suppress(Exception):
+        numba.njit(cache=True)(function).recompile()  # empties the function's cache
+        return build(cache=True)
+    return build(cache=False)
