@@ -3,25 +3,44 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import torch
 
-from .datasets import ratings, user_files
+from .answers import predictions
+from .console import say
+from .datasets import file_flags, ratings
 from .datasets.download import DataFolder
-from .datasets.table import Hints
+from .files import check_outputs
 from .harness import experiment, flags, machine, presets
+from .problems.base import PAPER_RANK
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = flags.parser(__doc__)
-    flags.add_file_flags(parser, ratings.NAMES, "(user, item, rating) rows")
-    parser.add_argument(
+    file_flags.add(parser, "ratings", ratings.NAMES)
+    add = parser.add_argument_group("the model").add_argument
+    add("--rank", type=flags.COUNT, help="r; default: the paper's, or less for few ratings")
+    add(
         "--samples",
         choices=("items", "users"),
         default="items",
         help="what a batch of --data is drawn from; default: items, as for MovieLens",
     )
-    parser.add_argument(
+    add("--center", action="store_true", help="subtract the mean, and users' and items' offsets")
+    add(
+        "--ridge",
+        type=_ridge,
+        nargs="?",
+        const="auto",
+        default=0.0,
+        metavar="WEIGHT",
+        help="shrink every prediction towards its centre; with no weight, a tenth of the training "
+        "ratings chooses one",
+    )
+    add(
         "--holdout",
         type=flags.bounded(float, 0, 1),
         nargs="?",
@@ -30,21 +49,39 @@ def main(argv: Sequence[str] | None = None) -> int:
         metavar="SHARE",
         help="set this share of the ratings aside (0.1 if none is given), and report their RMSE",
     )
+    add = parser.add_argument_group("predictions.csv").add_mutually_exclusive_group().add_argument
+    add("--predict", type=Path, metavar="FILE", help="predict this file's (user, item) rows")
+    add(
+        "--top",
+        type=flags.COUNT,
+        metavar="K",
+        help=f"each user's best unrated items; default: {predictions.DEFAULT_TOP}",
+    )
     flags.add_run_flags(parser)
     flags.add_schedule_flags(parser)
-    parser.set_defaults(rank=10)
     return flags.execute(parser, _run, argv)
+
+
+def _ridge(text: str) -> Any:
+    return text if text == "auto" else flags.bounded(float, 0, 1e6)(text)
 
 
 def _run(args: argparse.Namespace, device: torch.device) -> None:
     dtype = flags.dtype_of(args)
     with machine.first_rank_first():
         if args.data:
-            hints = Hints(args.header, args.index_column, args.decimal)
-            data = user_files.read_ratings(args.data, hints, dtype, args.samples)
+            data = file_flags.read_ratings(args, dtype, args.samples)
         else:
-            data = ratings.load(args.dataset or "ml-1m", DataFolder(args.data_dir), args.rank)
-    experiment.run(args, *presets.completion(data, args.rank, dtype, device, args.holdout))
+            folder = DataFolder(args.data_dir)
+            data = ratings.load(args.dataset or "ml-1m", folder, args.rank or PAPER_RANK)
+        wanted = file_flags.read_wanted(args.predict, args, data) if args.predict else args.top
+    problem, preset = presets.completion(
+        data, args.rank, dtype, device, args.holdout, args.center, args.ridge
+    )
+    if args.ridge == "auto":
+        say(f"Validation within the training ratings chose --ridge {problem.ridge:g}.")
+    check_outputs(*(experiment.folder(args, problem) / name for name in predictions.FILES))
+    experiment.run(args, problem, preset, partial(predictions.write, problem, data, wanted))
 
 
 if __name__ == "__main__":

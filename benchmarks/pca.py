@@ -3,32 +3,61 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 
-from .datasets import images, user_files
+from .answers import components
+from .console import say
+from .datasets import file_flags, images
 from .datasets.download import DataFolder
-from .datasets.table import Hints
+from .files import check_outputs
 from .harness import experiment, flags, machine, presets
+from .problems.standardize import Standardized, standardize
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = flags.parser(__doc__)
-    flags.add_file_flags(parser, images.NAMES, "matrix, a sample a row: .npy or delimited text")
+    file_flags.add(parser, "matrix", images.NAMES)
+    add = parser.add_argument_group("the components").add_argument
+    add("--rank", type=flags.COUNT, help="how many; default: the paper's, or fewer if too narrow")
+    add("--center", action="store_true", help="subtract each column's mean, as the usual PCA does")
+    add("--scale", action="store_true", help="divide each column by its standard deviation")
+    add(
+        "--precondition",
+        action=argparse.BooleanOptionalAction,
+        help="take steps that suit large and small variances alike; default: where the data "
+        "need it, unless --lr is given",
+    )
     flags.add_run_flags(parser)
     flags.add_schedule_flags(parser)
     return flags.execute(parser, _run, argv)
 
 
 def _run(args: argparse.Namespace, device: torch.device) -> None:
+    source, precondition = _read(args), args.precondition
+    if precondition is None and args.lr is not None:  # a rate is meant for plain steps
+        precondition = False
+    problem, preset = presets.pca(
+        source.data, args.rank, device, precondition, args.center, args.scale
+    )
+    if problem.preconditioned:
+        say(f"Steps are preconditioned: the variances span a factor of {problem.spread():,.0f}.")
+    defaults = {"batch_size": preset.first_batch} if preset.first_batch and not args.batch else {}
+    check_outputs(*(experiment.folder(args, problem) / name for name in components.FILES))
+    experiment.run(args, problem, preset, partial(components.write, problem, source), defaults)
+
+
+def _read(args: argparse.Namespace) -> Standardized:
     dtype = flags.dtype_of(args)
     with machine.first_rank_first():
-        if args.data:
-            hints = Hints(args.header, args.index_column, args.decimal)
-            data = user_files.read_matrix(args.data, hints, dtype)
+        if args.data:  # rounded only after centring, or a column far from 0 would lose its digits
+            data = file_flags.read_matrix(
+                args, torch.float64 if args.center or args.scale else dtype
+            )
         else:
             data = images.load(args.dataset, DataFolder(args.data_dir), dtype)
-    experiment.run(args, *presets.pca(data, args.rank, device))
+    return standardize(data, args.center, args.scale, dtype)
 
 
 if __name__ == "__main__":

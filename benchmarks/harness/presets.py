@@ -1,16 +1,25 @@
 """Each problem on each data set, with the settings of the paper's published runs."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 
 from ..datasets.types import Matrix, Ratings
 from ..errors import UserError
+from ..problems.base import PAPER_RANK, if_set
 from ..problems.completion import Completion
 from ..problems.pca import PCA
 from ..problems.sphere import SIZES, SphereProblem
+from .settings import smallest_batch
 
 _MAX_SPHERE_NUMBERS = 10**9
+# A plain rate must suit the largest eigenvalue. A direction with this many times less variance is
+# slower than with a preconditioner, or does not settle in 3000 steps. The paper's steps are kept
+# for its own objective wherever they can work.
+_SLOW_SPREAD = 10
+_HOPELESS_SPREAD = 300
+_SMALL_TABLE = 10**7  # N·n·r
+_PRECONDITIONED_RATE = 0.1
 
 
 class Preset(NamedTuple):
@@ -20,6 +29,7 @@ class Preset(NamedTuple):
     # The published completion runs used a quarter of the true gradient, so a quarter of each rate
     # that the paper prints gives the same steps.
     rate_scale: float = 1.0
+    first_batch: int | None = None  # of the three runs that compare batches, if not the usual one
 
 
 _PCA = Preset(0.01, {"constant": 1024, "exponential": 243, "polynomial": 30})
@@ -35,17 +45,51 @@ PUBLISHED = {
 }
 
 
-def pca(data: Matrix, rank: int | None, device: torch.device) -> tuple[PCA, Preset]:
+def pca(
+    data: Matrix,
+    rank: int | None,
+    device: torch.device,
+    precondition: bool | None = False,
+    center: bool = False,
+    scale: bool = False,
+) -> tuple[PCA, Preset]:
+    """`center` and `scale` say what was done to `data`. With None, the data decide the steps."""
+    width = data.rows.shape[1]
     # The paper's text gives COIL-100 rank 10, but its results are for 100.
-    problem = PCA(data, rank or (100 if data.name == "coil100" else 10), device)
-    return problem, PUBLISHED.get(data.name) or _PCA._replace(lr=problem.safe_rate())
+    usual = 100 if data.name == "coil100" else PAPER_RANK
+    problem = PCA(data, rank or (usual if usual <= width else max(1, width - 1)), device)
+    problem.identity |= if_set(center=center, scale=scale)
+    papers = not (center or scale) and (rank is not None or usual <= width)
+    if precondition is None and not (papers and data.name in PUBLISHED):
+        precondition = problem.spread() > (_HOPELESS_SPREAD if papers else _SLOW_SPREAD)
+    if precondition:
+        problem.precondition()
+    elif papers:
+        return problem, PUBLISHED.get(data.name) or _PCA._replace(lr=problem.safe_rate())
+    # A row counts once however often it is drawn, so on a small table accuracy comes cheaply. A
+    # batch must also be able to estimate its own r×r preconditioner.
+    small = data.rows.numel() * problem.rank <= _SMALL_TABLE
+    least = max(9, 2 * problem.rank, smallest_batch(problem.size))
+    return problem, _PCA._replace(
+        batch_sizes=_PCA.batch_sizes | {"adaptive": least},
+        lr=_PRECONDITIONED_RATE if precondition else problem.safe_rate(),
+        first_batch=max(729 if small else 243, least),
+    )
 
 
 def completion(
-    data: Ratings, rank: int, dtype: torch.dtype, device: torch.device, holdout: float = 0
+    data: Ratings,
+    rank: int | None,
+    dtype: torch.dtype,
+    device: torch.device,
+    holdout: float = 0,
+    center: bool = False,
+    ridge: float | Literal["auto"] = 0,
 ) -> tuple[Completion, Preset]:
-    problem = Completion(data, rank, dtype, device, holdout)
-    return problem, PUBLISHED.get(data.name) or _COMPLETION._replace(lr=problem.safe_rate())
+    problem = Completion(data, rank, dtype, device, holdout, center, ridge)
+    if data.name in PUBLISHED and not (center or ridge):
+        return problem, PUBLISHED[data.name]
+    return problem, _COMPLETION._replace(lr=problem.safe_rate())
 
 
 def sphere(size: str, dtype: torch.dtype, device: torch.device) -> tuple[SphereProblem, Preset]:

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ..errors import UserError
 
+PAPER_RANK = 10
+
 
 class Problem(Protocol):
     size: int  # N
@@ -37,6 +39,11 @@ def identify(problem: str, dataset: str, like: Tensor, **more: Any) -> dict[str,
         "device": like.device.type,
         **more,
     }
+
+
+def if_set(**options: Any) -> dict[str, Any]:
+    """For an identity. An option that is off is left out, so runs stored without it still match."""
+    return {name: value for name, value in options.items() if value}
 
 
 def check_rank(rank: int, dimension: int, name: str, columns: str) -> None:

@@ -1,9 +1,10 @@
 """Low-rank matrix completion on the Grassmann manifold.
 
-A sample's loss is the least squared error of Ua on its known entries, over all a. At the best a,
-the gradient is 2·residual·aᵀ. A sample with at most r entries is fitted exactly, so it counts
-towards N and adds nothing; its predictions come from the solution of least norm.
+The loss is the mean of the samples' losses, which `least_squares` defines. The paper's has no
+ridge and no centring. With centring, the low-rank part fits what fixed offsets leave.
 """
+
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -12,23 +13,26 @@ from rsgd_torch import Grassmann
 
 from ..datasets.types import Ratings, checksum
 from ..errors import UserError
-from . import base
+from . import base, regularize
 from .batches import distinct
-from .least_squares import LeastSquares
-
-MAX_TABLE = 10**9  # n·r², the numbers in the table of outer products
+from .least_squares import MAX_TABLE, LeastSquares
 
 
 class Completion:
     def __init__(
         self,
         ratings: Ratings,
-        rank: int,
+        rank: int | None,
         dtype: torch.dtype,
         device: torch.device,
         holdout: float = 0,
+        center: bool = False,
+        ridge: float | Literal["auto"] = 0,
     ) -> None:
         self.size, self.dimension = ratings.shape
+        self.unseen: Ratings | None
+        self.known, self.unseen = regularize.split(ratings, holdout) if holdout else (ratings, None)
+        rank = rank or _fitting_rank(self.known, bool(ridge))
         base.check_rank(rank, self.dimension, ratings.name, "possible raters or items a sample")
         if self.dimension * rank**2 > MAX_TABLE:
             raise UserError(
@@ -37,14 +41,18 @@ class Completion:
             )
         self.rank, self.device, self.evaluation_cost = rank, device, self.size
         data_checksum = checksum(ratings.samples, ratings.columns, ratings.values)
-        self.unseen: Ratings | None
-        self.known, self.unseen = _split(ratings, holdout) if holdout else (ratings, None)
-        self.solver = LeastSquares(self.known, rank, 0.0, dtype, device)
+        if ridge == "auto":
+            ridge = regularize.choose_ridge(self.known, rank, center, dtype)
+        self.center, self.ridge = center, float(ridge)
+        self.offsets = regularize.offsets(self.known, center)
+        rest = self.offsets.removed_from(self.known) if center else self.known
+        self._energy = float(rest.values.square().sum())
+        self.solver = LeastSquares(rest, rank, self.ridge, dtype, device)
         self.sparse = self.solver.sparse
-        if self.sparse.counts.max() <= rank:
+        if not ridge and (most := int(self.sparse.counts.max())) <= rank:
             raise UserError(
                 f"no sample of {ratings.name} has more than {rank} ratings, so any subspace of "
-                f"that rank fits them all: give a --rank below {int(self.sparse.counts.max())}"
+                f"that rank fits them all: give {f'a --rank below {most}, or ' * (most > 1)}--ridge"
             )
         self.identity = base.identify(
             "lrmc",
@@ -56,11 +64,17 @@ class Completion:
             ratings=len(ratings.values),
             holdout=holdout,
             checksum=data_checksum,
+            **base.if_set(center=center, ridge=self.ridge),
         )
 
     def safe_rate(self) -> float:
-        """Inverse to a sample's mean squared norm, as the curvature goes with that."""
-        return float(f"{self.size / (float(self.known.values.square().sum()) or 1):.1g}")
+        """Inverse to a sample's mean squared norm, as the curvature goes with that.
+
+        It can rise once offsets have taken the leading direction and a ridge halves the rest.
+        """
+        density = len(self.known.values) / (self.size * self.dimension)
+        room = 1 + 9 * min(1, self.ridge / density) if self.center else 1
+        return float(f"{room * self.size / (self._energy or 1):.1g}")
 
     def start(self, seed: int) -> list[Tensor]:
         basis = base.uniform_basis(self.dimension, self.rank, seed)
@@ -82,12 +96,13 @@ class Completion:
 
     def conclude(self, params: list[Tensor]) -> dict[str, float]:
         basis, figures = params[0].detach(), {}
-        if self.known.answer is not None:
+        if self.known.answer is not None and not self.center:
             figures["subspace_distance"] = base.subspace_distance(basis, self.known.answer)
         if self.unseen is not None:
             fit = self.solver.fits(basis)
             known, unseen = self.known.values, self.unseen
             guesses = (basis.cpu()[unseen.columns] * fit.cpu()[unseen.samples]).sum(1)
+            guesses = guesses + self.offsets.at(unseen)
             for name, guess in (
                 ("holdout_rmse", guesses),
                 ("holdout_rmse_clipped", guesses.clamp(known.min(), known.max())),
@@ -97,12 +112,7 @@ class Completion:
         return figures
 
 
-def _split(ratings: Ratings, share: float) -> tuple[Ratings, Ratings]:
-    """Set a share of the ratings aside, the same ones for every run."""
-    count = len(ratings.values)
-    if not 0 < round(share * count) < count:
-        raise UserError(f"--holdout {share} of {count:,} ratings leaves one side empty: change it")
-    unseen = torch.randperm(count, generator=torch.Generator().manual_seed(0)) < round(
-        share * count
-    )
-    return ratings.select(~unseen), ratings.select(unseen)
+def _fitting_rank(known: Ratings, ridge: bool) -> int:
+    """The paper's, or if that would fit every sample exactly, half the fullest one's ratings."""
+    most = known.shape[1] if ridge else int(known.samples.bincount().max())
+    return base.PAPER_RANK if most > base.PAPER_RANK else max(1, most // 2)

@@ -27,6 +27,7 @@ _SWEEP_FROM = 0.3
 # a sample is solved again, by a pseudo-inverse in float64.
 _SMALLEST_PIVOT = 1e-3
 _NULL_BELOW = 1e-13
+MAX_TABLE = 10**9  # n·r², the numbers in the table of outer products
 _MAX_COMPILED_RANK = 64
 _ENTRY_WORK = 40  # what the compiled loop spends on each number it fetches, in multiplications
 
@@ -71,9 +72,14 @@ class LeastSquares:
         return self._in_blocks(basis, samples, weights, losses)
 
     def fits(self, basis: Tensor) -> Tensor:
-        """Every sample's coefficients, in float64. Where many fit, those of least norm."""
+        """Every sample's coefficients. Where many fit, those of least norm."""
         everyone = torch.arange(self.size)
-        return torch.cat([self._least_norm(basis, everyone[p]) for p in self._parts(everyone)])
+        parts = [everyone[part] for part in self._parts(everyone)]
+        if not self.ridge or self.dimension * self.rank**2 > MAX_TABLE:
+            return torch.cat([self._least_norm(basis, part) for part in parts])
+        basis, outer = basis.contiguous(), outer_products(basis)
+        sums = (self.entries.block(part).normal_equations(basis, outer) for part in parts)
+        return torch.cat([self._solve(*s, p, basis) for s, p in zip(sums, parts, strict=True)])
 
     def _compiled(
         self,

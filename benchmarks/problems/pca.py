@@ -1,4 +1,4 @@
-"""Principal component analysis on the Stiefel manifold: the mean of ‖x − UUᵀx‖², not centred."""
+"""Principal component analysis on the Stiefel manifold: the mean of ‖x − UUᵀx‖² over the rows x."""
 
 import geoopt
 import numpy as np
@@ -19,7 +19,7 @@ class PCA:
     def __init__(self, data: Matrix, rank: int, device: torch.device) -> None:
         self.size, self.dimension = data.rows.shape
         base.check_rank(rank, self.dimension, data.name, "columns")
-        self.rank, self.device = rank, device
+        self.rank, self.device, self.preconditioned = rank, device, False
         self.data = Rows(data.rows.to(device).contiguous())
         self.identity = base.identify(
             "pca",
@@ -32,12 +32,12 @@ class PCA:
         )
         # For evaluation alone. Training reads the rows that were drawn.
         self.evaluation_cost = 4 * self.dimension
-        self._moment = self.data.rows.new_zeros(self.dimension, self.dimension, dtype=torch.float64)
-        buffer = self._moment.new_empty(_MOMENT_ROWS, self.dimension)
+        self.moment = self.data.rows.new_zeros(self.dimension, self.dimension, dtype=torch.float64)
+        buffer = self.moment.new_empty(_MOMENT_ROWS, self.dimension)
         for piece in self.data.rows.split(_MOMENT_ROWS):
             wide = buffer[: len(piece)].copy_(piece)
-            self._moment.addmm_(wide.T, wide, alpha=1 / self.size)
-        values, vectors = torch.linalg.eigh(self._moment)
+            self.moment.addmm_(wide.T, wide, alpha=1 / self.size)
+        values, vectors = torch.linalg.eigh(self.moment)
         self.eigenvalues, self.eigenvectors = values.flip(0), vectors.flip(1)
         self._kernel = (
             compiled.kernel("pca", self.data.rows) if rank <= _MAX_COMPILED_RANK else None
@@ -47,6 +47,19 @@ class PCA:
         """0.4 of the rate at which steps overshoot: what the paper's 0.01 is for MNIST."""
         return float(f"{0.4 / (float(self.eigenvalues[0]) or 1):.1g}")
 
+    def spread(self) -> float:
+        """The largest of the r leading eigenvalues over the least that is more than rounding."""
+        leading = self.eigenvalues[: self.rank]
+        real = leading[leading > _ROUNDING * leading[0]]
+        return float(real[0] / real[-1]) if len(real) else 1
+
+    def precondition(self) -> None:
+        """From now on, divide a batch's gradient by the batch's own second moment of Uᵀx.
+
+        The rate is then free of the data's scale: 0.5 is a step of subspace iteration.
+        """
+        self.preconditioned = self.identity["precondition"] = True
+
     def start(self, seed: int) -> list[Tensor]:
         basis = base.uniform_basis(self.dimension, self.rank, seed)
         return [base.parameter(basis, geoopt.Stiefel(canonical=False), self.data.rows)]
@@ -54,7 +67,11 @@ class PCA:
     def accumulate(self, params: list[Tensor], indices: Tensor, weight: float) -> None:
         # On the manifold the loss is ‖x‖² − ‖Uᵀx‖², whose gradient is −2xxᵀU.
         basis = params[0].detach()
-        base.add_gradient(params[0], self._image(basis, indices, -2 * weight))
+        if self.preconditioned:
+            gradient = _preconditioned(basis, self._image(basis, indices, 1)).mul_(-2 * weight)
+        else:
+            gradient = self._image(basis, indices, -2 * weight)
+        base.add_gradient(params[0], gradient)
 
     def _image(self, basis: Tensor, indices: Tensor, weight: float) -> Tensor:
         """`weight` times the mean of xxᵀU, stored by columns."""
@@ -77,11 +94,11 @@ class PCA:
 
     def evaluate(self, params: list[Tensor]) -> dict[str, float]:
         basis = params[0].detach().double()
-        image = self._moment @ basis
+        image = self.moment @ basis
         inside = basis.T @ image
         # Expanded in full, so that rounding in UᵀU cannot put the loss below the optimum.
-        loss = self._moment.trace() - 2 * inside.trace() + (inside * (basis.T @ basis)).sum()
-        loss.masked_fill_(loss <= _ROUNDING * self._moment.trace(), 0)
+        loss = self.moment.trace() - 2 * inside.trace() + (inside * (basis.T @ basis)).sum()
+        loss.masked_fill_(loss <= _ROUNDING * self.moment.trace(), 0)
         return {"loss": float(loss), "grad_norm": 2 * float((image - basis @ inside).norm())}
 
     def conclude(self, params: list[Tensor]) -> dict[str, float]:
@@ -93,3 +110,13 @@ class PCA:
                 params[0], self.eigenvectors[:, : self.rank]
             ),
         }
+
+
+def _preconditioned(basis: Tensor, image: Tensor) -> Tensor:
+    """(I − UUᵀ)CU(UᵀCU)⁻¹ from U and CU, damped where UᵀCU is singular but for rounding."""
+    limits, wide, image = torch.finfo(basis.dtype), basis.double().T, image.double().T
+    inside = image @ wide.T
+    outside = torch.addmm(image, inside, wide, alpha=-1)
+    inside.diagonal().add_(inside.trace() * limits.eps + limits.tiny)
+    result: Tensor = torch.linalg.solve_ex(inside, outside).result
+    return result.to(basis.dtype).contiguous().T

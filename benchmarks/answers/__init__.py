@@ -1,0 +1,1 @@
+"""What a command writes from its best run: components, factors and predictions."""
