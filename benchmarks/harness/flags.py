@@ -102,7 +102,7 @@ def add_schedule_flags(to: argparse.ArgumentParser, **helps: str) -> None:
     add(
         "--lr",
         type=POSITIVE,
-        help="the peak; default: the paper's or one scaled to the data; 0.03 for Adam",
+        help="the peak; default: the paper's or one scaled to the data; 0.1 for Adam",
     )
     add("--momentum", type=bounded(float, 0, 1), help="of SGD; default: 0")
     add("--decay", choices=DECAYS, help="default: cosine")

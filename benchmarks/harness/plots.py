@@ -53,7 +53,7 @@ def draw(title: str, rows: Sequence[Sequence[Panel]]) -> bytes:
             legend.update(zip(labels, handles, strict=True))
     if any(_growth(curve) for row in rows for panel in row for curve in panel.curves):
         legend["the batch grew"] = Line2D([], [], color="0.3", **_MARK)
-    figure.suptitle(title)
+    figure.suptitle(title, x=0.01, ha="left")
     figure.legend(legend.values(), legend.keys(), loc="outside right upper", fontsize="small")
     return png(figure)
 
@@ -79,7 +79,7 @@ def _fill(axes: Axes, panel: Panel) -> None:
         (line,) = axes.plot(x.mean(0), y.mean(0), label=curve.label, linewidth=1.2, **curve.style)
         if (growth := _growth(curve)) and x.size:
             places = _places(growth, curve.seeds[0], panel.x)
-            heights = np.interp(places, x.mean(0), y.mean(0), right=np.nan)
+            heights = np.interp(places, x.mean(0), y.mean(0), left=np.nan, right=np.nan)
             axes.plot(places, heights, color=line.get_color(), **_MARK)
         if len(curve.seeds) > 1:
             axes.fill_between(

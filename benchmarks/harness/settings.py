@@ -21,7 +21,7 @@ BATCHES = ("constant", "exponential", "polynomial", "adaptive")
 DECAYS = ("constant", "diminishing", "cosine", "polynomial")
 METHODS = ("sgd", "adam")
 # On a manifold, Adam's rate is about the length of a step, whatever the scale of the data.
-ADAM_RATE = 0.03
+ADAM_RATE = 0.1
 
 
 @dataclass(frozen=True)
