@@ -134,7 +134,7 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         epoch = _checks.integer("epoch", epoch, 0)
         # A loader that Accelerate prepared would set its own count, which starts at 0 on resuming.
         if isinstance(self._plan, Epochs) and not readers.is_prepared_loader_starting():
-            self._run.cursor.was_placed = True
+            self._run.cursor.was_placed, self._run.reading = True, None
             if epoch != self.epoch:
                 self._run.seek(Position(epoch, self._plan.first_step(epoch)))
 

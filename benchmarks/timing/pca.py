@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import geoopt
 import torch
@@ -21,7 +22,6 @@ from .measure import Bench, Row, in_new_process, peak_megabytes, race, ratio
 
 _STAGES = 6
 _STAGE_STEPS = 500
-_LOOP_STEPS = 3  # in each stage, for a user's loop and its peers alike
 _PEER_STEPS = 8  # in each stage, on each side of our run
 
 
@@ -40,24 +40,25 @@ def rows(bench: Bench) -> Iterator[Row]:
 
 
 def user_loop_rows(bench: Bench) -> Iterator[Row]:
-    """Whole runs with short stages, in turn, scaled up to full ones."""
+    """Whole runs of one step a stage, in turn, scaled up to full stages."""
     loaded = images.load("digits" if bench.quick else None, bench.folder, torch.float32)
-    data, on_host = loaded.rows.to(bench.device), loaded.rows
-    first, every = smallest_batch(len(data)), 1 if bench.quick else _LOOP_STEPS
-    growth = ExponentialGrowth(first, 3, every)
-    lists = list(IncreasingBatchSampler(data, growth, _STAGES * every, replacement=True))
+    data = loaded.rows.to(bench.device)
+    on_host: Any = loaded.rows
+    first = smallest_batch(len(data))
+    growth = ExponentialGrowth(first, 3, every=1)
+    lists = list(IncreasingBatchSampler(data, growth, _STAGES, replacement=True))
     indices = [torch.tensor(each, device=bench.device) for each in lists]
     rivals = {
-        "the README's": lambda: user_loop.pca(data, 10, first, every),
+        "the README's": lambda: user_loop.pca(data, 10, first, every=1),
         "geoopt, stock DataLoader": lambda: geoopt_pca(
             data, DataLoader(on_host, batch_sampler=lists), len(lists)
         ),
         "geoopt, data[indices]": lambda: geoopt_pca(data, (data[i] for i in indices), len(lists)),
     }
-    seconds = race(rivals, bench)
+    seconds = race(rivals, bench, seconds=25)
     ours = seconds["the README's"]
     for name, taken in seconds.items():
-        whole = taken * _STAGE_STEPS / every
+        whole = taken * _STAGE_STEPS
         yield {"data": loaded.name, "loop": name, "seconds": whole, "ratio": ratio(taken, ours)}
 
 

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 
 import torch
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
 from rsgd_torch import ExponentialGrowth, IncreasingBatchSampler, tensor_loader
 
-from .measure import Bench, Row, in_new_process, peak_megabytes
+from .measure import Bench, Row, in_new_process, peak_megabytes, race, ratio
 
 _BATCH = 1000
 
@@ -17,6 +18,25 @@ def rows(bench: Bench) -> Iterator[Row]:
     cases = [(10**6, False), (10**7, False), (10**9, True)]
     for size, replacement in cases[:1] if bench.quick else cases:
         yield in_new_process(_draw, size, replacement)
+
+
+def loader_rows(bench: Bench) -> Iterator[Row]:
+    """Drawing and fetching a batch of narrow rows and labels, where overhead is all the cost."""
+    size = 100 if bench.quick else 60_000
+    tensors = torch.randn(size, 16, device=bench.device), torch.arange(size, device=bench.device)
+    for batch in (32,) if bench.quick else (32, 1024, 32_768):
+        ours, theirs = (IncreasingBatchSampler(range(size), batch, 10**9) for _ in range(2))
+        rivals = {
+            "ours": iter(tensor_loader(*tensors, batch_sampler=ours)).__next__,
+            "stock": iter(DataLoader(TensorDataset(*tensors), batch_sampler=theirs)).__next__,
+        }
+        seconds = race(rivals, bench)
+        yield {
+            "batch": batch,
+            "tensor_loader (µs)": seconds["ours"] * 1e6,
+            "DataLoader (µs)": seconds["stock"] * 1e6,
+            "ratio": ratio(seconds["stock"], seconds["ours"]),
+        }
 
 
 def micro_batch_rows(bench: Bench) -> Iterator[Row]:

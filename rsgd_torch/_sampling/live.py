@@ -194,13 +194,15 @@ class _HeadStart:
         self.of, self._steps = progress, 0
         groups = optimizer.param_groups
         self._params = [each for group in groups for each in group["params"] if each.requires_grad]
+        self._stale = [param.grad for param in self._params]
         # A loop may clear its gradients before it draws again, so `drew` alone could miss them.
         self._hooks: list[RemovableHandle] = [
             param.register_post_accumulate_grad_hook(self._stop) for param in self._params
         ]
 
     def drew(self) -> None:
-        if any(param.grad is not None for param in self._params):
+        pairs = zip(self._params, self._stale, strict=True)
+        if any(param.grad is not None and param.grad is not stale for param, stale in pairs):
             self._stop()
         elif self._params:
             self._steps = max(0, self.of.consumed.steps_begun - self.of.start.step - 1)
@@ -212,4 +214,4 @@ class _HeadStart:
         return self._steps
 
     def _stop(self, param: Tensor | None = None) -> None:
-        self._params = []
+        self._params, self._stale = [], []

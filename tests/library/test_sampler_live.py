@@ -116,7 +116,9 @@ def test_a_prefetcher_within_the_lag_changes_nothing(ahead):
 def test_reading_past_the_lag_is_refused_at_the_first_step():
     loop = Loop()
     loop.loader = DataLoader(DATA, batch_sampler=loop.sampler, num_workers=1, prefetch_factor=9)
-    for each in (loop, Loop(ahead=LAG + 1), Loop(ahead=50)):
+    with_old_gradient = Loop(ahead=50)
+    with_old_gradient.param.backward()
+    for each in (loop, Loop(ahead=LAG + 1), with_old_gradient):
         with pytest.raises(RuntimeError, match=r"lag=8.*prefetch_factor"):
             next(each.run())
 

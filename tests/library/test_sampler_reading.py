@@ -84,7 +84,11 @@ def test_an_epoch_that_is_cut_short_or_counted_out_is_over(name):
         assert list(islice(loader, len(loader))) == list(plain)
 
 
-def test_len_after_leaving_steps_is_the_next_epochs():
+def test_len_after_leaving_an_epoch_is_the_next_ones():
+    sampler, loader = new(StatefulDataLoader)  # which keeps its iterator
+    list(islice(loader, 3))
+    sampler.set_epoch(1)
+    assert len(loader) == len(PLAIN[1])
     sampler, loader = new()
     for step in sampler.steps(loader):
         if step.index == 3:
