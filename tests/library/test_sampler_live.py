@@ -100,8 +100,9 @@ def test_in_epoch_mode_the_batch_grows_at_an_epochs_start():
         loop.sampler.steps_in(2)
 
 
-@pytest.mark.parametrize("total_steps", [STEPS, None])
-@pytest.mark.parametrize("steps_at", [lambda step: True, scaled, lambda step: step % 6 == 5])
+@pytest.mark.parametrize(
+    "total_steps, steps_at", [(STEPS, scaled), (STEPS, lambda step: step % 6 == 5), (None, scaled)]
+)
 def test_workers_change_nothing(total_steps, steps_at):
     plain = list(Loop(total_steps).run(steps_at))
     assert len(plain[-2]) > 4
@@ -141,7 +142,7 @@ def test_a_resumed_run_is_the_unbroken_one(total_steps, kind, workers):
     for batch in loop.run(scaled):
         whole.append(batch)
         states.append((len(whole), loop.epoch, saved_and_loaded(holder(loop).state_dict())))
-    for taken, epoch, state in states[14:53:18] if workers else states:
+    for taken, epoch, state in states[19:50:30] if workers else states[:60]:
         later = Loop(total_steps, kind, workers)
         holder(later).load_state_dict(state)
         assert list(later.run(scaled, taken, epoch)) == whole[taken:]

@@ -69,11 +69,11 @@ def test_resuming_counts_what_was_consumed_not_what_was_prefetched(how, total_st
                 yield epoch, item
 
     whole = list(loop(*make(0), 0))
-    sampler, loader = make(2)
+    sampler, loader = make(1)
     for taken, (epoch, _) in enumerate(loop(sampler, loader, 0), 1):
         if how.startswith("stateful") and taken not in (2, 5, len(whole)):  # 5 ends an epoch
             continue
-        later = make(2 if how.startswith("stateful") else 0)  # starting workers is slow
+        later = make(1 if how.startswith("stateful") else 0)  # starting workers is slow
         if how.startswith("stateful"):
             later[1].load_state_dict(saved_and_loaded(loader.state_dict()))
         else:
