@@ -1,1 +1,1 @@
-"""The parts of `IncreasingBatchSampler`. Each is a pure function of the step and the seed."""
+"""The parts of `IncreasingBatchSampler`: what each step draws, and how far a loop has read."""
