@@ -1,6 +1,7 @@
 """Find a data set's files in the data folder, or download them."""
 
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -10,12 +11,19 @@ from typing import NamedTuple
 
 import platformdirs
 import pooch
+import requests
 
 from ..console import say
 from ..errors import UserError
 from ..files import is_writable
 
 TIMEOUT_SECONDS = 10  # of silence, not for the whole download
+_CAUSES = {
+    requests.exceptions.ProxyError: "the proxy is down or refuses; see $https_proxy",
+    requests.exceptions.SSLError: "the certificate is not trusted; see $REQUESTS_CA_BUNDLE",
+    requests.exceptions.ChunkedEncodingError: "the connection broke off",
+    requests.exceptions.ConnectionError: "no connection",
+}
 
 
 class Source(NamedTuple):
@@ -48,21 +56,48 @@ class DataFolder:
             return found
         say(f"Downloading {source.file}. {source.terms}")
         pooch.get_logger().setLevel("WARNING")
-        downloader = pooch.HTTPDownloader(progressbar=True, timeout=TIMEOUT_SECONDS)
         folder, failures = self.writable / source.folder, []
         for url in source.urls:
             try:
-                pooch.retrieve(url, source.checksum, source.file, folder, downloader=downloader)
+                pooch.retrieve(url, source.checksum, source.file, folder, downloader=_download)
                 return folder / source.file
-            except ValueError:
-                failures.append(f"{url} (wrong checksum)")
-            except OSError as error:
-                status = getattr(getattr(error, "response", None), "status_code", None)
-                failures.append(f"{url} ({f'HTTP {status}' if status else type(error).__name__})")
+            except (ValueError, OSError) as error:
+                failures.append(f"{url} ({_cause(error)})")
         raise UserError(
             f"cannot download {' or '.join(failures)}: try again, or put {source.file} in "
             f"{self.root / source.folder}"
         )
+
+
+class _WebPage(OSError):
+    """What a proxy, a login portal or a host that moved its files sends with a status of 200."""
+
+
+def _download(url: str, file: str, owner: pooch.Pooch | None) -> None:
+    pooch.HTTPDownloader(progressbar=True, timeout=TIMEOUT_SECONDS)(url, file, owner)
+    with open(file, "rb") as received:
+        start = received.read(4096).decode("utf-8-sig", "replace").strip()
+    if start.startswith("<") or (
+        start and start.isascii() and "".join(start.split()).isprintable()
+    ):
+        title = re.search(r"<title[^>]*>(.*?)<", start, re.I | re.S)
+        text = " ".join(re.sub(r"<[^>]*>", " ", title[1] if title else start).split())
+        raise _WebPage(f"a web page came instead, perhaps a proxy's: {text[:80]!r}")
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, _WebPage):
+        return str(error)
+    if isinstance(error, requests.HTTPError) and error.response is not None:
+        return f"HTTP {error.response.status_code} {error.response.reason}"
+    if isinstance(error, requests.RequestException):
+        if "timed out" in str(error):
+            return f"no answer for {TIMEOUT_SECONDS} s"
+        causes = (cause for kind, cause in _CAUSES.items() if isinstance(error, kind))
+        return next(causes, type(error).__name__)
+    if isinstance(error, OSError):
+        return f"cannot write {error.filename or 'the file'}: {error.strerror or error}"
+    return "wrong checksum"
 
 
 @contextmanager

@@ -39,10 +39,16 @@ def server(monkeypatch):
             content = host.files.get(self.path[1:])
             if content is None:
                 return self.send_error(404)
+            if host.fault == "page":
+                content = b"<html><title>Access denied</title></html>"
             self.send_response(200)
             self.send_header("Content-Length", len(content))
             self.end_headers()
-            self.wfile.write({"wrong": content[::-1], None: content}.get(host.fault, content[:9]))
+            self.wfile.write(
+                {"wrong": content[::-1], None: content, "page": content}.get(
+                    host.fault, content[:9]
+                )
+            )
             if host.fault == "stall":
                 over.wait(5)
 
@@ -89,6 +95,7 @@ def assert_is_the_small_movielens(folder):
         [1, 0],
         [0.8, 1],
     )
+    assert (list(data.user_ids), list(data.item_ids)) == (["1", "2"], ["1", "2", "3"])
 
 
 def test_a_download_shows_its_terms_and_happens_once(server, movielens, tmp_path, capsys):
@@ -100,12 +107,22 @@ def test_a_download_shows_its_terms_and_happens_once(server, movielens, tmp_path
     assert server.requests == 2  # the dead mirror, then the live one
 
 
-@pytest.mark.parametrize("fault", ["wrong", "cut", "stall"])
-def test_a_broken_download_leaves_nothing_behind(server, movielens, tmp_path, fault, monkeypatch):
+@pytest.mark.parametrize(
+    "fault, cause",
+    [
+        ("wrong", "wrong checksum"),
+        ("cut", "broke off"),
+        ("stall", "no answer"),
+        ("page", "a web page came instead.*Access denied"),
+    ],
+)
+def test_a_broken_download_is_explained_and_leaves_nothing_behind(
+    server, movielens, tmp_path, fault, cause, monkeypatch
+):
     server.fault = fault
     with (
         monkeypatch.context() as patch,
-        pytest.raises(UserError, match=f"put ml-1m.zip in {tmp_path}"),
+        pytest.raises(UserError, match=f"HTTP 404.*{cause}.*put ml-1m.zip in {tmp_path}"),
     ):
         patch.setattr(download, "TIMEOUT_SECONDS", 0.3)
         ratings.load("ml-1m", DataFolder(tmp_path), 1)
@@ -146,6 +163,7 @@ def test_mnist_is_downloaded_and_unpacked(server, tmp_path, monkeypatch):
     data = images.load(None, DataFolder(tmp_path), torch.float32)
     assert data.name == "mnist"
     assert torch.equal(data.rows, torch.arange(8).view(2, 4) / 255)
+    assert (list(data.labels["digit"]), len(data.column_names)) == (["0", "1"], 4)
 
 
 def test_without_mnist_the_default_is_digits_and_naming_it_is_an_error(server, tmp_path, capsys):

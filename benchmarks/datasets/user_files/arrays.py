@@ -15,7 +15,7 @@ from numpy.lib import format as npy
 
 from ...errors import UserError
 from . import limits
-from .cells import Block, from_columns
+from .cells import Block
 from .columns import listed
 from .source import Source
 
@@ -48,7 +48,10 @@ def blocks(columns: list[np.ndarray]) -> Iterator[Block]:
     """Columns as rows of text that read back to the same numbers."""
     step = max(1, _CELLS_AT_ONCE // len(columns))
     for start in range(0, len(columns[0]), step):
-        rows = from_columns([text(column[start : start + step]) for column in columns])
+        cells = pa.concat_arrays([text(column[start : start + step]) for column in columns])
+        order = np.arange(len(cells)).reshape(len(columns), -1).T
+        starts = np.arange(len(order) + 1, dtype=np.int32) * len(columns)
+        rows = pa.ListArray.from_arrays(starts, cells.take(order.ravel()))
         yield np.arange(len(rows)) + start + 1, rows
 
 

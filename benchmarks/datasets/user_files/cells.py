@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-_CELLS_AT_ONCE = 2**17
+_CELLS_AT_ONCE = 2**16
 
 Block = tuple[np.ndarray, pa.ListArray]  # each row's line number, and its cells
 
@@ -86,6 +86,7 @@ class Cells:
     def release(self) -> None:
         """Free the text. Line numbers stay."""
         self._blocks.clear()
+        pa.default_memory_pool().release_unused()
 
     def _within(self, wanted: range) -> Iterator[tuple[range, pa.StringArray, np.ndarray]]:
         for block in self._blocks:
@@ -119,13 +120,6 @@ def each(function: Callable[[str], Any], cells: pa.StringArray, dtype: type) -> 
     coded = cells.dictionary_encode()
     results: np.ndarray = np.array(list(map(function, coded.dictionary.to_pylist())), dtype)
     return results[coded.indices.to_numpy()]
-
-
-def from_columns(columns: Sequence[pa.StringArray]) -> pa.ListArray:
-    height, width = len(columns[0]), len(columns)
-    order = np.arange(height * width, dtype=np.int32).reshape(width, height).T.ravel()
-    starts = np.arange(height + 1, dtype=np.int32) * width
-    return pa.ListArray.from_arrays(starts, pa.concat_arrays(columns).take(order))
 
 
 def offsets(lengths: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import codecs
 import csv
 import io
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain, islice
@@ -16,11 +16,11 @@ from pyarrow import csv as arrow_csv
 
 from ...errors import UserError
 from . import limits
-from .cells import Block, from_columns
+from .cells import Block
 from .numbers import is_number
 from .source import Source
 
-BLOCK = 2**18  # characters
+BLOCK = 2**17  # characters
 
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -36,7 +36,7 @@ _COMMENT = re.compile(
     r"|@(?i:(?:relation|attribute)[ \t].*|data *))(?=\n)"  # ARFF's preamble
 )
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
-_END = "\x01"  # a last row of our own, which an open quotation mark swallows
+_END = "\x01"  # no text holds this, nor "\x02"
 
 
 class Text:
@@ -78,7 +78,7 @@ class Text:
 
     def _decoded(self) -> Iterator[str]:
         """Whole lines with plain endings. Comments and `--skip-rows` leave empty ones."""
-        source, line, size = self.source, 1, BLOCK
+        source, line = self.source, 1
         skipped = source.hints.skip_rows or 0
         with source.open() as raw:
             encoding = _encoding(raw.read(400), source.hints.encoding)
@@ -86,7 +86,7 @@ class Text:
             lenient = encoding == "utf-8" and not source.hints.encoding
             file = io.TextIOWrapper(raw, encoding, "surrogateescape" if lenient else "strict")
             try:
-                while text := file.read(size):
+                while text := file.read(BLOCK):
                     text += (rest := file.readline(limits.MAX_LINE))
                     if len(rest) == limits.MAX_LINE:
                         raise UserError(
@@ -100,8 +100,7 @@ class Text:
                     text, comments = _COMMENT.subn("\n", "\n" + text)
                     self.comments += comments
                     yield text[1:]
-                    # Arrow's cost for each column needs some rows to spread over.
-                    line, size = line + count, min(max(BLOCK, 32 * len(text) // count), 4 * BLOCK)
+                    line += count
             except UnicodeError as error:
                 raise UserError(
                     f"{source.path} is cut short, or is not {encoding} ({error}): give --encoding"
@@ -140,47 +139,30 @@ class Text:
         return text
 
     def _parse(self, text: str) -> tuple[pa.ListArray, bool]:
-        """The rows, of any lengths, and whether the last one ends inside quotation marks."""
-        last = text.rstrip("\n").rpartition("\n")[2]
-        width = 1 + (re.sub(_QUOTED, "", last) if '"' in last else last).count(self.separator)
-        others: dict[int, list[arrow_csv.InvalidRow]] = defaultdict(list)
-        parts = [self._read(text + _END, width, others)]
-        numbers = [row.number - 1 for rows in others.values() for row in rows]
-        parts += [
-            self._read("\n".join(row.text for row in rows), count, {})
-            for count, rows in others.items()
-        ]
-        rows = pa.concat_arrays(parts)
-        order = np.r_[np.delete(np.arange(len(rows)), numbers), np.array(numbers, int)].argsort()
-        if rows[int(order[-1])].as_py() != [_END]:
-            return rows.take(order), True
-        return rows.take(order[:-1]), False
+        """The rows, of any lengths, and whether the last one ends inside quotation marks.
 
-    def _read(
-        self, text: str, width: int, others: dict[int, list[arrow_csv.InvalidRow]]
-    ) -> pa.ListArray:
-        """The rows of one width. Those of another go to `others`."""
-        limits.check_row(self.source.path, width, self.widest)
-
-        def set_aside(row: arrow_csv.InvalidRow) -> str:
-            others[row.actual_columns].append(row)
-            return "skip"
-
-        content, names = text.encode(), list(map(str, range(width)))
-        table = arrow_csv.read_csv(
+        Arrow wants rows of one length, and spends 14 kB on each column. So it is given one column,
+        a cell a line, with a mark on each cell that ends a row.
+        """
+        content = text.replace("\n", _END + "\n").replace(self.separator, "\r").encode()
+        cells = arrow_csv.read_csv(
             pa.py_buffer(content),
             arrow_csv.ReadOptions(
-                use_threads=False, block_size=len(content) + 1, column_names=names
+                use_threads=False, block_size=len(content), column_names=["cell"]
             ),
             arrow_csv.ParseOptions(
-                delimiter=self.separator,
-                newlines_in_values=True,
-                ignore_empty_lines=False,
-                invalid_row_handler=set_aside,
+                delimiter="\x02", newlines_in_values=True, ignore_empty_lines=False
             ),
-            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-        )
-        return from_columns([column.combine_chunks() for column in table.columns])
+            arrow_csv.ConvertOptions(column_types={"cell": pa.string()}),
+        )["cell"].combine_chunks()
+        ends = np.flatnonzero(pc.ends_with(cells, _END)) + 1
+        is_open = len(cells) not in ends[-1:]
+        cells = pc.replace_substring(cells, _END, "")
+        if '"' in text:
+            cells = pc.replace_substring(cells, "\r", self.separator)
+        starts = np.r_[0, ends, np.full(int(is_open), len(cells))].astype(np.int32)
+        limits.check_row(self.source.path, int(np.diff(starts).max()), self.widest)
+        return pa.ListArray.from_arrays(starts, cells), is_open
 
     def _breaks(self, rows: pa.ListArray, text: str, line: int) -> np.ndarray:
         """The line breaks in each row's cells, unless they come of a stray quotation mark."""
@@ -226,7 +208,7 @@ def _given(separator: str | None) -> str | None:
     if separator is None:
         return None
     mark = _SPELLED.get(separator, separator)
-    if len(mark) != 1 or not mark.isascii() or mark in '"\r\n':
+    if len(mark) != 1 or not "\t" <= mark <= "~" or mark in '"\r\n':
         raise UserError(f"--separator takes one ASCII mark, ::, tab or space, got {separator!r}")
     return mark
 

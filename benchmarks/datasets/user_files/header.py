@@ -127,6 +127,7 @@ def _is_header(table: Table, least: int) -> bool:
 def _decide(table: Table, cells: list[str], rest: list[Row]) -> bool:
     """For a row of numbers with one cell that suits a header."""
     sure = cells[0].lower() in INDEX_NAMES - {"", "no"} or words(cells[0])[-1:] == ["id"]
+    sure = sure or any(map(numbers.is_text, over_numbers(cells[:1], rest)))
     values = as_numbers(cells)
     steps = np.diff(values := values[~np.isnan(values)])
     in_order = len(steps) > 0 and ((steps > 0).all() or (steps < 0).all())

@@ -1,7 +1,7 @@
 """Columns of ids as numbers."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NoReturn
 
 import numpy as np
@@ -15,7 +15,7 @@ from .table import Table
 
 def numbered(table: Table, columns: Sequence[int]) -> tuple[np.ndarray, pa.StringArray]:
     """Each cell's place among the distinct ids of all these columns, and those ids."""
-    codes, ids = encode(pa.chunked_array([*map(composed, table.take(columns))]))
+    codes, ids = encode(map(composed, table.take(columns)))
     codes = codes.reshape(-1, len(columns))
     for place in missing(ids):
         row, column = np.argwhere(codes == place)[0]
@@ -24,16 +24,38 @@ def numbered(table: Table, columns: Sequence[int]) -> tuple[np.ndarray, pa.Strin
     return codes, ids
 
 
-def encode(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.StringArray]:
+def encode(blocks: Iterable[pa.StringArray]) -> tuple[np.ndarray, pa.StringArray]:
     """Number ids by length and then by text, so that the order of the rows does not matter."""
+    cells = pa.chunked_array(list(blocks))
+    if (whole := _as_integers(cells)) is not None:  # the same order, without a table of hashes
+        del cells
+        pa.default_memory_pool().release_unused()
+        used = np.zeros(whole.max() + 1, bool)
+        used[whole] = True
+        return (used.cumsum(dtype=np.int32) - 1)[whole], pa.array(used.nonzero()[0]).cast("string")
     chunks = cells.dictionary_encode().chunks
     del cells
+    pa.default_memory_pool().release_unused()
     ids = chunks[-1].dictionary
     keys = pa.table({"length": pc.utf8_length(ids), "id": ids})
     order = pc.sort_indices(keys, [("length", "ascending"), ("id", "ascending")]).to_numpy()
     ranks = np.empty(len(ids), np.int32)
     ranks[order] = np.arange(len(ids), dtype=np.int32)
     return np.concatenate([ranks[chunk.indices.to_numpy()] for chunk in chunks]), ids.take(order)
+
+
+def _as_integers(cells: pa.ChunkedArray) -> np.ndarray | None:
+    """If the cells are plain whole numbers, and none is far above their count."""
+    whole, start = np.empty(len(cells), np.int32), 0
+    for chunk in cells.chunks:
+        if not _are_plain(chunk):
+            return None
+        whole[start : (start := start + len(chunk))] = chunk.cast(pa.int32())
+    return whole if whole.max() < 2 * len(whole) else None
+
+
+def _are_plain(cells: pa.StringArray) -> bool:
+    return bool(pc.all(pc.match_substring_regex(cells, r"^(0|[1-9][0-9]{0,8})$")).as_py())
 
 
 def fail_missing(table: Table, row: int, column: int, cell: str) -> NoReturn:
@@ -43,6 +65,8 @@ def fail_missing(table: Table, row: int, column: int, cell: str) -> NoReturn:
 def note_alike(
     table: Table, columns: Sequence[int], codes: np.ndarray, ids: pa.StringArray
 ) -> None:
+    if _are_plain(ids):
+        return
     hashes = np.concatenate(
         [each(hash, _loosely(ids[at : at + 2**15]), np.int64) for at in range(0, len(ids), 2**15)]
     )

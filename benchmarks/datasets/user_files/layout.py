@@ -95,7 +95,7 @@ def _starts_with_title(table: Table, width: int, least: int) -> bool:
         short = [""] * (len(second.cells) == width - 1)
         above = over_numbers(short + second.cells, rest)
         another = len(filled(second)) == 1 and (len(second.cells) == 1 or len(cells) < width)
-        if len(cells) < width - 1 or another or not rest or any(map(numbers.is_text, above)):
+        if len(cells) < width - 1 or another or any(map(numbers.is_text, above)):
             return True
     # A header may lack a name for the index; a row of data may lack its last cell.
     narrow = len(cells) == 1 < width - 1 or len(cells) < width - 1

@@ -70,6 +70,13 @@ def kind(cell: str) -> Kind:
     return Kind.AMOUNT if is_amount else Kind.WORD
 
 
+def kinds(cells: pa.StringArray) -> np.ndarray:
+    """Each cell's `kind`. Names and dates, which may all differ, are told without a Python call."""
+    special = pc.is_in(pc.utf8_lower(cells), pa.array([*_MISSING, *_INFINITE]))
+    plain = pc.and_not(pc.match_substring_regex(cells, r"^\pL|^\d+[-/:]\d+[-/:]\d"), special)
+    return each(kind, pc.if_else(plain, "a", cells), np.int8)
+
+
 def values(cells: pa.StringArray, mark: str) -> np.ndarray:
     """The cells as float64, with NaN for each that is no number."""
     plain = cells

@@ -35,8 +35,7 @@ def read_pairs(path: Path, hints: Hints) -> Pairs:
     if not table.source.is_array:
         layout.settle(table, _has_header, least=2, has_roles=_has_roles)
     columns = _choose(table)
-    cells = pa.chunked_array([*map(ids.composed, table.take(columns))])
-    codes, names = ids.encode(cells)
+    codes, names = ids.encode(map(ids.composed, table.take(columns)))
     codes, names = _without_roots(table, columns, codes.reshape(-1, 2), names)
     ids.note_alike(table, columns, codes, names)
     children, ancestors = (np.count_nonzero(np.bincount(side)) for side in codes.T)
@@ -77,7 +76,7 @@ def read_wanted(path: Path, hints: Hints, known: Ratings) -> Pairs:
             f"{error}. Those flags are for --data alone: save {path.name} as CSV under the header "
             "user,item"
         ) from None
-    places, names = ids.encode(pa.chunked_array([user_ids, item_ids]))
+    places, names = ids.encode([user_ids, item_ids])
     return _finish(table, places[np.hstack([users, items + len(user_ids)])], names)
 
 

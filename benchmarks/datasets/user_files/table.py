@@ -103,7 +103,7 @@ class Table:
         """For each column, how many of its cells are of each `numbers.Kind`."""
         total = np.zeros((len(columns), len(numbers.Kind)), int)
         for cells in self.take(columns) if columns else ():
-            kinds = each(numbers.kind, cells, np.int8).reshape(-1, len(columns))
+            kinds = numbers.kinds(cells).reshape(-1, len(columns))
             total += np.stack([(kinds == kind).sum(0) for kind in numbers.Kind], 1)
         return total
 

@@ -97,7 +97,7 @@ def of_table(table: Table, largest: float) -> Entries:
     else:
         codes, row_ids = ids.numbered(table, [index])
     titles = [names.names[column] or str(place) for place, column in enumerate(columns, 1)]
-    places, column_ids = ids.encode(pa.chunked_array([titles]))
+    places, column_ids = ids.encode([pa.array(titles)])
     blocks = table.blocks(columns, largest, "", gaps=True)
     down, across, values = _known(table.source, blocks, codes[:, 0].astype(np.int32), places)
     flipped = labelled and roles.likely_role(names.names[index or 0]) == "item"
