@@ -138,6 +138,7 @@ def test_other_forms_of_a_matrix(file, text):
         ("user,item,date,value\n", "{u},{i},20210403,{r}"),
         ("user_age,user,movie_year,movie,rating_date,rating\n", "30,{u},1999,{i},2021-04-03,{r}"),
         ("id,movie,rating,timestamp\n", "{u},{i},{r},978300760"),
+        ("user,item,quantity,avg_rating\n", "{u},{i},1,{r}"),
         ("film,person,value\n", "{i},{u},{r}"),
         ("Exported,by,Ann\nuser,item,rating\n", "{u},{i},{r}"),
         ("", "{u},{i},2021-04-03,{r}"),
@@ -290,6 +291,7 @@ def test_duplicates(file, how, kept):
     "text, hints",
     [
         ("user,5,20,100\n7,,4.5,0\n3,,1,\n12,2.5,,\n", NO_HINTS),
+        (",5,20,100\nnobody,,,\n7,,4.5,0\n3,,1,\n12,2.5,,\n", Hints(layout="wide")),
         ("movie,7,3,12\n5,,,2.5\n20,4.5,1,NA\n100,0,,\n", NO_HINTS),
         (",20,5,100,8\n7,4.5,9,0,9\n3,1,9,9,9\n12,9,2.5,9,9\n", Hints(layout="wide", unrated=9)),
         ("4.5,20,7\n1,20,3\n0,100,7\n2.5,5,12\n-1,6,2\n", Hints(user="3", rating="1", unrated=-1)),

@@ -19,7 +19,7 @@ from .cells import Block
 from .columns import listed
 from .source import Source
 
-_FAULTS = (ValueError, LookupError, OverflowError, SyntaxError, TokenError, NotImplementedError)
+_FAULTS = (ValueError, LookupError, OverflowError, SyntaxError, TokenError, RuntimeError)
 _CELLS_AT_ONCE = 2**16
 
 Fields = dict[str, np.ndarray]  # named columns of one length
@@ -40,7 +40,7 @@ def load(source: Source, check: Check) -> np.ndarray | scipy.sparse.coo_array | 
             return _from_archive(source, file, check)
         _check(source, _header(file), check)
         file.seek(0)
-        source.notes.append("a NumPy array, with no header")
+        source.notes.append("a NumPy array")
         return _fields(npy.read_array(file) if source.packed else np.load(source.path, "r"))
 
 
@@ -131,12 +131,12 @@ def _from_archive(source: Source, file: IO[bytes], check: Check) -> Any:
         raise UserError(f"{source.path} holds {problem}: give --key one of {arrays}")
     _check(source, headers[key], check)
     others = listed([name for name in headers if name != key])
-    source.notes.append(f"the array {key!r}, with no header" + f"; not {others}" * bool(others))
+    source.notes.append(f"the array {key!r}" + f"; not {others}" * bool(others))
     return _fields(read(key))
 
 
 def _matrix_market(source: Source, check: Check) -> Any:
-    with source.open(*_FAULTS, RuntimeError) as file:
+    with source.open(*_FAULTS) as file:
         head = file.read(2**20).removeprefix(b"\xef\xbb\xbf").lstrip()
         rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(head))
         if not rows or not columns:

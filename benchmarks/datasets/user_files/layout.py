@@ -94,7 +94,10 @@ def _starts_with_title(table: Table, width: int, least: int) -> bool:
             return False
         short = [""] * (len(second.cells) == width - 1)
         above = over_numbers(short + second.cells, rest)
-        another = len(filled(second)) == 1 and (len(second.cells) == 1 or len(cells) < width)
+        last = bool(rest) and (is_names(rest[0].cells) or rest[0].line > second.line + 1)
+        another = len(second.cells) == 1 or (
+            len(filled(second)) == 1 and last and len(cells) < width
+        )
         if len(cells) < width - 1 or another or any(map(numbers.is_text, above)):
             return True
     # A header may lack a name for the index; a row of data may lack its last cell.

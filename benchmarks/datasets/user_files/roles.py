@@ -33,6 +33,7 @@ _ABOUT = frozenset(  # a name with one of these describes its subject, and is no
         "category type city country location zip url text",
     )
 )
+_SUMMARY = re.compile(r"(avg|average|mean|total) (rating|score|stars)")  # for want of a plain one
 _RECORD = re.compile(r"(rating|review|record|row|event|transaction|interaction|order) ?(id|no)")
 _TIME = re.compile(r"(.* )?(date|timestamp|tstamp|datetime|ts|at)( .*)?|(unix .*|review )?time")
 _DATE = re.compile(
@@ -72,6 +73,9 @@ def choose(table: Table, roles: Sequence[str] = ROLES) -> list[int]:
     for role in roles:
         if role not in chosen and (named := [c for c in free if role_of(names.names[c]) == role]):
             chosen[role] = _best(table, role, named)
+    summaries = [c for c in free if _SUMMARY.fullmatch(" ".join(words(names.names[c])))]
+    if "rating" in roles and "rating" not in chosen and summaries:
+        chosen["rating"] = _best(table, "rating", summaries)
     if open_roles := [role for role in roles if role not in chosen]:
         chosen |= _in_order(table, open_roles, [c for c in free if c not in chosen.values()])
     return announce(table, {role: chosen[role] for role in roles})

@@ -87,7 +87,7 @@ class Source:
     @contextmanager
     def open(self, *faults: type[Exception]) -> Iterator[IO[bytes]]:
         """The unpacked bytes. `faults` are what the parser raises for a damaged file."""
-        faults += (EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error)
+        faults += (EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, NotImplementedError)
         try:
             with gzip.open(self.path) if self.packed else self.path.open("rb") as file:
                 yield cast(IO[bytes], file)
