@@ -14,8 +14,9 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from .opening import OPENINGS, Opening, opening_on
-from .rates import Group, Track, factors_now, peak_of, rates_of, set_peak, set_rate, weakly
+from .rates import Group, Rate, Track, factors_now, peak_of, rates_of, set_peak, set_rate, weakly
 
+# The number of groups that any scheduler of ours has taken in on the way, for each optimizer.
 _ADOPTED: "weakref.WeakKeyDictionary[Optimizer, int]" = weakref.WeakKeyDictionary()
 
 
@@ -24,6 +25,8 @@ class ComposingLR(LRScheduler):
 
     base_lrs: list[Any]
     _doubt: str | None = None  # a warning for the first step, unless a state is loaded by then
+    _factors: list[Rate]  # those of the step that is being taken
+    _under_way = False
     _rewound = False  # by a SequentialLR, which so shows that this is its first stage
     _reloaded = False  # whether the optimizer has loaded a state since this was built
 
@@ -48,8 +51,11 @@ class ComposingLR(LRScheduler):
         raise NotImplementedError
 
     def get_lr(self) -> list[float | Tensor]:
-        self._adopt_groups()
-        factors = factors_now(self._tracks, self.optimizer.param_groups, self.base_lrs)
+        if self._get_lr_called_within_step:
+            factors = self._factors
+        else:
+            self._adopt_groups()
+            factors = factors_now(self._tracks, self.optimizer.param_groups, self.base_lrs)
         step = max(self.last_epoch, 0)
         return [factor * self._planned(index, step) for index, factor in enumerate(factors)]
 
@@ -66,21 +72,29 @@ class ComposingLR(LRScheduler):
 
     def _update_lr(self, epoch: int | None = None) -> None:
         """One step; or a jump to `epoch`, with which a SequentialLR starts a later stage."""
-        self._adopt_groups()
         groups = self.optimizer.param_groups
-        if not self._is_initial:
-            self._close_opening()
-            doubt, self._doubt = self._doubt, None
-            if doubt and epoch is None:
-                warnings.warn(doubt, stacklevel=3)
-        if epoch is not None or self.last_epoch < 0:
-            self._tracks = []
-        if epoch is not None:
-            for group, peak in zip(groups, self.base_lrs, strict=True):
-                set_rate(group, peak)
-        factors = factors_now(self._tracks, groups, self.base_lrs)
+        if epoch is not None or not self._under_way or len(groups) != len(self._tracks):
+            self._prepare(jump=epoch is not None)
+        self._factors = factors_now(self._tracks, groups, self.base_lrs)
         super()._update_lr(epoch)
-        self._tracks = list(map(Track, rates_of(groups), factors))
+        self._tracks = list(map(Track, rates_of(groups), self._factors))
+
+    def _prepare(self, jump: bool) -> None:
+        """What only a first step needs, or a jump, or the step after a group was added."""
+        self._adopt_groups()
+        self._under_way = not self._is_initial and self.last_epoch >= 0
+        if not self._is_initial:
+            opening = OPENINGS.get(self.optimizer)
+            if opening is None or opening.close(self):
+                OPENINGS[self.optimizer] = None
+            doubt, self._doubt = self._doubt, None
+            if doubt and not jump:
+                warnings.warn(doubt, stacklevel=4)
+        if jump or self.last_epoch < 0:
+            self._tracks = []
+        if jump:
+            for group, peak in zip(self.optimizer.param_groups, self.base_lrs, strict=True):
+                set_rate(group, peak)
 
     def _adopt_groups(self) -> None:
         """Take in the groups that have been added to the optimizer."""
@@ -95,14 +109,9 @@ class ComposingLR(LRScheduler):
         """Go on from a saved state, which has set `last_epoch`."""
         for group, rate in zip(self.optimizer.param_groups, rates, strict=True):
             set_rate(group, rate)
-        self._tracks, self._doubt = tracks, None
-        if self.last_epoch != 0:
+        self._tracks, self._doubt, self._under_way = tracks, None, False
+        if self.last_epoch > 0:
             OPENINGS[self.optimizer] = None
-
-    def _close_opening(self) -> None:
-        if opening := OPENINGS.get(self.optimizer):
-            opening.close(self)
-        OPENINGS[self.optimizer] = None
 
     def _watch_loads(self) -> None:
         self._groups = self.optimizer.param_groups

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 
 class Opening:
+    """The schedulers that have been built on one optimizer, and what they wrote together."""
+
     def __init__(self) -> None:
         self._members: list[weakref.ref[ComposingLR]] = []
         self._tracks: list[Track] = []
@@ -35,12 +37,18 @@ class Opening:
         self._members.append(weakref.ref(scheduler, weakly(self._withdraw)))
         self._write(factors)
 
-    def close(self, first: "ComposingLR") -> None:
-        """`first` is about to write its part alone. Any other that steps will apply its own."""
+    def close(self, first: "ComposingLR") -> bool:
+        """`first` is about to write its part alone. Any other that steps will apply its own.
+
+        False if it is not one of these: then its part is a factor to them, like a torch one's.
+        """
+        if all(reference() is not first for reference in self._members):
+            return False
         for other in self.members:
             if other is not first:
                 other._tracks = []
         self._members = []
+        return True
 
     def _withdraw(self) -> None:
         if members := self.members:

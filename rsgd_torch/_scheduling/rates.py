@@ -34,7 +34,8 @@ class Track(NamedTuple):
 
 def factors_now(tracks: list[Track], groups: list[Group], peaks: Sequence[Any]) -> list[Rate]:
     """Each group's factor. One that has no track yet was last at its peak."""
-    tracks = tracks + [Track(peak) for peak in peaks[len(tracks) :]]
+    if len(tracks) < len(peaks):
+        tracks = tracks + [Track(peak) for peak in peaks[len(tracks) :]]
     return [
         track.factor_at(group["lr"], peak)
         for track, group, peak in zip(tracks, groups, peaks, strict=True)
@@ -55,7 +56,7 @@ def set_rate(group: Group, rate: Rate) -> None:
 
 
 def peak_of(group: Group) -> float:
-    return float(group.get("initial_lr", group["lr"]))
+    return float(group["initial_lr" if "initial_lr" in group else "lr"])
 
 
 def set_peak(group: Group, peak: float) -> None:

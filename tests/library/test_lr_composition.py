@@ -9,6 +9,7 @@ from helpers import saved_and_loaded
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from torch.optim import lr_scheduler
+from torch.testing import assert_close
 
 from rsgd_torch import WarmupDecayLR
 
@@ -141,3 +142,16 @@ def test_a_group_added_to_a_chain_gets_the_product():
     run.optimizer.add_param_group({"params": [torch.zeros(1, requires_grad=True)], "lr": 0.5})
     product = [(1 + math.cos(math.pi * t / 20)) / 4 / math.sqrt(t + 1) for t in range(4, STEPS)]
     assert [rates[2] for rates in run.rates(3)[1:]] == pytest.approx(product)
+
+
+def test_stages_inside_a_chain():
+    def stages(optimizer):
+        parts = [ours(5, "constant", 2)(optimizer), ours()(optimizer)]
+        return lr_scheduler.SequentialLR(optimizer, parts, [STEPS])
+
+    others = [ours(warmup_steps=3), ours(9, "polynomial", 2)]
+    setting = [stages, *others], None, ()
+    unbroken = Run(*setting).rates()
+    assert_close(unbroken, Run([ours(5, "constant", 2), *others]).rates(), rtol=1e-12, atol=0)
+    for stop in (0, 1, 6):
+        assert resumed(setting, stop, "first") == unbroken[stop:]
