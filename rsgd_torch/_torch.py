@@ -43,6 +43,10 @@ def is_ordinary(kind: type[Tensor]) -> bool:
     return kind.__torch_dispatch__ is Tensor.__torch_dispatch__
 
 
+def takes_fused_steps(kind: type[Tensor]) -> bool:
+    return is_ordinary(kind) or kind is torch._subclasses.FakeTensor
+
+
 def guard(tensors: list[Tensor]) -> Callable[..., bool]:
     """A test of whether other tensors have the class, type, device, shape and strides of these.
 

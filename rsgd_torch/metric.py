@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ._factors import promoted
 from ._geoopt import geoopt
+from ._stepping.geometry import plain_kernel
 from .kernels.precision import full_precision
 
 __all__ = ["riemannian_grad_norm"]
@@ -42,16 +43,16 @@ def manifold_of(param: Tensor) -> geoopt.Manifold:
 
 
 def riemannian_gradient(param: Tensor, euclidean: Tensor) -> Tensor:
-    # A copy, because some manifolds write to the gradient that they are given.
-    euclidean = promoted(euclidean.to_dense()).clone()
-    gradient: Tensor = manifold_of(param).egrad2rgrad(promoted(param.detach()), euclidean)
-    return gradient
+    euclidean = promoted(euclidean.to_dense())
+    if (kernel := plain_kernel(param)) is None:
+        return euclidean
+    dtype = kernel.working_dtype(param)
+    return kernel.gradient(param.detach().to(dtype), euclidean.to(dtype)).to(euclidean.dtype)
 
 
 def squared_norm(param: Tensor, tangent: Tensor) -> Tensor:
-    manifold = manifold_of(param)
-    if type(manifold) is geoopt.Euclidean:  # its own inner product does not conjugate
+    if (kernel := plain_kernel(param)) is None:
         return tangent.abs().square().sum()
-    # Without keepdim, geoopt's stereographic models pair each point with every point's tangent.
-    squares: Tensor = manifold.inner(promoted(param.detach()), tangent, tangent, keepdim=True)
-    return squares.real.sum().clamp(min=0)  # Lorentz's indefinite form can round below zero
+    dtype = kernel.working_dtype(param)
+    squares = kernel.squared_lengths(param.detach().to(dtype), tangent.to(dtype))
+    return squares.sum().clamp(min=0).to(tangent.real.dtype)  # an indefinite form can round below 0

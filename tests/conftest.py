@@ -26,6 +26,12 @@ def seeded_and_offline(monkeypatch, tmp_path):
     monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
 
 
+@pytest.fixture(params=["compiled", "torch"])
+def each_path(request, monkeypatch):
+    """Runs a test with the compiled kernels, and with the torch kernels."""
+    monkeypatch.setenv("RSGD_COMPILED", str(int(request.param == "compiled")))
+
+
 @pytest.fixture
 def real_data():
     """Gives the data folder if it holds the named file, and skips the test otherwise."""

@@ -6,13 +6,23 @@ import re
 import socket
 import subprocess
 import sys
+import warnings
+from functools import partial
 from pathlib import Path
 
 import geoopt
+import pytest
 import torch
 from hypothesis import strategies as st
 
-from rsgd_torch import ExponentialGrowth, Grassmann, PolynomialGrowth
+from rsgd_torch import (
+    RSGD,
+    ExponentialGrowth,
+    Grassmann,
+    Orthogonal,
+    PolynomialGrowth,
+    RiemannianAdam,
+)
 
 ROOT = Path(__file__).parent.parent
 
@@ -51,6 +61,8 @@ MANIFOLDS = {
     "stiefel-exact-large": (geoopt.EuclideanStiefelExact, (40, 17)),
     "grassmann": (Grassmann, (9, 3)),
     "grassmann-stack": (Grassmann, (2, 9, 3)),
+    "orthogonal-wide": (Orthogonal, (3, 7)),
+    "orthogonal-filters": (Orthogonal, (9, 2, 2, 1)),
     "sphere": (geoopt.Sphere, (3, 6)),
     "sphere-exact": (geoopt.SphereExact, (6,)),
     "sphere-subspace": (lambda: geoopt.Sphere(intersection=torch.eye(6)[:, :3]), (6,)),
@@ -71,6 +83,12 @@ MANIFOLDS = {
     "product": (_product, (2, 13)),
     "stereographic-product": (_stereographic_product, (2, 5)),
 }
+
+
+STATEFUL = {"momentum": partial(RSGD, momentum=0.9), "adam": RiemannianAdam}
+OPTIMIZERS = {"sgd": RSGD, **STATEFUL}
+each_stateful = pytest.mark.parametrize("make", STATEFUL.values(), ids=STATEFUL)
+each_optimizer = pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
 
 
 def point_on(manifold, shape, dtype=torch.float64):
@@ -115,6 +133,30 @@ def assert_same(ours, theirs, tolerance=1e-10):
         torch.testing.assert_close(
             one.data, other.data, atol=tolerance, rtol=tolerance, check_dtype=False
         )
+
+
+def step_together(steps, *pairs, scale=1.0, tolerance=1e-10):
+    """Step each (parameters, optimizer) on the same gradients, and compare all with the last."""
+    for _ in range(steps):
+        give_gradients(*(params for params, _ in pairs), scale=scale)
+        for _, optimizer in pairs:
+            optimizer.step()
+        for params, _ in pairs[:-1]:
+            assert_same(params, pairs[-1][0], tolerance)
+
+
+def slots(optimizer):
+    """Every tensor of the optimizer's state."""
+    entries = optimizer.state_dict()["state"].values()
+    return [value for entry in entries for key, value in entry.items() if key != "step"]
+
+
+def caught(action):
+    """The warnings that it gives."""
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        action()
+    return [str(warning.message) for warning in seen if "torch.jit" not in str(warning.message)]
 
 
 def orthonormality_error(matrix):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._stepping.geometry import Array, Geometry
-from .._torch import is_ordinary, without_subclass_lookup
+from .._torch import takes_fused_steps, without_subclass_lookup
 
 Group = dict[str, Any]
 
@@ -68,7 +68,7 @@ def can_fuse(params: list[Tensor], *others: list[Tensor]) -> bool:
         return (
             (first.is_cpu or first.is_cuda)
             and first.is_floating_point()
-            and all(map(is_ordinary, set(map(type, tensors))))
+            and all(map(takes_fused_steps, set(map(type, tensors))))
             and set(map(_DTYPE, tensors)) == {first.dtype}
             and (
                 all(map(Tensor.is_contiguous, tensors))

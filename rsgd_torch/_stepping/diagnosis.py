@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 
 from .._factors import promoted
 from ..kernels.precision import HALF, full_precision
-from .geometry import classify
+from .geometry import plain_kernel
 
 NO_MANIFOLD = (
     "None of the parameters given to {} has a manifold, so it is plain {} and nothing is "
@@ -54,9 +54,9 @@ def is_a_shard(optimizer: Optimizer) -> bool:
 
 def unsupported(param: Tensor, slots: int) -> str | None:
     """Why a rule with so many slots cannot step this parameter, if it cannot."""
-    manifold = getattr(param, "manifold", None)
-    if classify(manifold, False)[0] is None:
+    if (kernel := plain_kernel(param)) is None:
         return None
+    manifold = kernel.manifold
     if isinstance(manifold, type):
         return f"has the class {manifold.__name__} as its manifold: give it an instance"
     needs = [("egrad2rgrad",), ("retr",), ("retr_transp", "transp"), ("component_inner", "inner")]

@@ -100,6 +100,10 @@ def classify(manifold: Any, tuned: bool) -> tuple[Kernel | None, bool]:
     return None if kind is None else kind(manifold), True
 
 
+def plain_kernel(param: Any) -> Kernel | None:
+    return classify(getattr(param, "manifold", None), tuned=False)[0]
+
+
 def entry_of(manifold: Any) -> Entry | None:
     """Its entry in the table, if it is certain to step as that entry's manifold does."""
     if (stock := _stock(kind := type(manifold))) is None:

@@ -13,7 +13,7 @@ from .._rules.base import Group, Rule
 from ..kernels.precision import HALF, full_precision
 from . import diagnosis
 from .buckets import Plan, barriers, stretches
-from .geometry import classify
+from .geometry import plain_kernel
 from .rollback import Snapshot
 from .update import update
 
@@ -72,7 +72,7 @@ class RiemannianOptimizer(Optimizer):
         # torch has rounded each slot to its parameter's type.
         saved = (index for group in state_dict["param_groups"] for index in group["params"])
         for index, param in zip(saved, self._all_params(), strict=False):
-            if self._rule.PRECISE_SLOTS and param.dtype in HALF and not _is_flat(param):
+            if self._rule.PRECISE_SLOTS and param.dtype in HALF and plain_kernel(param):
                 for name, value in state_dict["state"].get(index, {}).items():
                     if isinstance(self.state[param].get(name), Tensor):
                         self.state[param][name] = value.to(param.device, torch.float32)
@@ -185,8 +185,7 @@ class RiemannianOptimizer(Optimizer):
     def stabilize_group(self, group: Group) -> None:
         """`stabilize` for one group."""
         for param in group["params"]:
-            kernel, _ = classify(getattr(param, "manifold", None), False)
-            if kernel is None:
+            if (kernel := plain_kernel(param)) is None:
                 continue
             dtype = kernel.working_dtype(param)
             slot = self.state.get(param, {}).get(self._rule.CARRIED)
@@ -238,10 +237,6 @@ class RiemannianOptimizer(Optimizer):
             return
         self._warned.add("unconstrained")
         warnings.warn(diagnosis.NO_MANIFOLD.format(type(self).__name__, self._family), stacklevel=4)
-
-
-def _is_flat(param: Tensor) -> bool:
-    return classify(getattr(param, "manifold", None), False)[0] is None
 
 
 def _tidy(entry: dict[str, Any], param: Tensor, name: str) -> None:

@@ -42,8 +42,15 @@ class Kernel:
         return self.manifold.egrad2rgrad(point, euclidean.clone())
 
     def second_moment(self, point: Tensor, tangent: Tensor) -> Tensor:
-        if hasattr(self.manifold, "component_inner"):
-            return self.manifold.component_inner(point, tangent).real
+        if not hasattr(self.manifold, "component_inner"):
+            return self.squared_lengths(point, tangent)
+        squares = self.manifold.component_inner(point, tangent).real
+        if squares.shape == (*point.shape[:-2], 1) and getattr(self.manifold, "ndim", 0) == 2:
+            return squares.unsqueeze(-1)  # geoopt's Siegel manifolds keep one dimension of two
+        return squares
+
+    def squared_lengths(self, point: Tensor, tangent: Tensor) -> Tensor:
+        # Without keepdim, geoopt's stereographic models pair each point with every point's tangent.
         return self.manifold.inner(point, tangent, tangent, keepdim=True).real
 
     def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:

@@ -27,8 +27,11 @@ class Rebuilt(Kernel):
         return super().gradient(self._point(point), euclidean)
 
     def second_moment(self, point: Tensor, tangent: Tensor) -> Tensor:
+        return self.squared_lengths(point, tangent)
+
+    def squared_lengths(self, point: Tensor, tangent: Tensor) -> Tensor:
         point = self._point(point)
-        return super().second_moment(point, _tangent(point, tangent)).clamp_min_(0)
+        return super().squared_lengths(point, _tangent(point, tangent)).clamp_min_(0)
 
     def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
         point, carried = self.project(point, carried)
@@ -58,7 +61,7 @@ class Lorentz(Rebuilt):
         gradient[..., :1].sub_(euclidean[..., :1], alpha=2)
         return gradient.add_(euclidean)
 
-    def second_moment(self, point: Tensor, tangent: Tensor) -> Tensor:
+    def squared_lengths(self, point: Tensor, tangent: Tensor) -> Tensor:
         x, v = point[..., 1:], tangent[..., 1:]
         return dot(v, v).sub_(dot(x, v).div_(self._time(x)).square_()).clamp_min_(0)
 

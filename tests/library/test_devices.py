@@ -3,36 +3,52 @@
 import geoopt
 import pytest
 import torch
-from helpers import MANIFOLDS, assert_same, give_gradients, parameters, twins
+from helpers import MANIFOLDS, assert_same, each_optimizer, give_gradients, parameters, slots, twins
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from rsgd_torch import RSGD, IncreasingBatchSampler, riemannian_grad_norm, tensor_loader
+from rsgd_torch import (
+    RSGD,
+    IncreasingBatchSampler,
+    RiemannianAdam,
+    riemannian_grad_norm,
+    tensor_loader,
+)
 
-KERNELS = [name for name in MANIFOLDS if name.startswith(("canonical", "qr", "grassmann"))]
+KERNELS = [
+    name for name in MANIFOLDS if name.startswith(("canonical", "qr", "grassmann", "orthogonal"))
+]
 KERNELS += ["sphere", "stiefel-exact", "euclidean", "lorentz", "sphere-exact", "stereographic"]
-aten = torch.ops.aten
+# These look at a result on the host: for an error code, or for the size of their output.
+WAITING = {"_linalg_check_errors", "nonzero", "masked_select", "_unique2", "unique_consecutive"}
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
 class Watch(TorchDispatchMode):
-    """Answers each read of a value so that the fast path, or else the safe one, is taken."""
+    """Counts waits, and answers each read so that the fast path, or else the safe one, is taken."""
 
     def __init__(self, fast):
         super().__init__()
         self.fast, self.reads, self.strays = fast, 0, []
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if func.overloadpacket in (aten._local_scalar_dense, aten.item, aten.is_nonzero):
+        name = func.overloadpacket.__name__
+        if name in ("_local_scalar_dense", "item", "is_nonzero"):
             self.reads += 1
             return self.fast if args[0].dtype is torch.bool else (0.0 if self.fast else 1e9)
-        if func.overloadpacket in (aten.allclose, aten.equal):
+        if name in ("allclose", "equal"):
             self.reads += 1
             return True
+        self.reads += name in WAITING
         result = func(*args, **(kwargs or {}))
+        from_device = any(getattr(each, "is_cuda", False) for each in tree_leaves(args))
         for tensor in tree_leaves(result):
-            if isinstance(tensor, torch.Tensor) and tensor.dim() and tensor.device.type != "cuda":
+            if (
+                isinstance(tensor, torch.Tensor)
+                and not tensor.is_cuda
+                and (tensor.dim() or from_device)
+            ):
                 self.strays.append(func)
         return result
 
@@ -54,26 +70,34 @@ def fake_parameters(name, count):
     return params
 
 
-@pytest.mark.parametrize("fast", [True, False])
-@pytest.mark.parametrize("options", [{}, {"momentum": 0.9, "nesterov": True, "weight_decay": 0.1}])
-@pytest.mark.parametrize("count", [1, 20])
+@pytest.mark.parametrize(
+    "kind, options, count, fast",
+    [
+        (RSGD, {}, 1, True),
+        (RSGD, {}, 2, False),
+        (RSGD, {"momentum": 0.9, "nesterov": True, "weight_decay": 0.1}, 1, False),
+        (RiemannianAdam, {"amsgrad": True, "weight_decay": 0.1}, 2, True),
+    ],
+)
 @pytest.mark.parametrize("name", KERNELS)
-def test_a_group_stays_on_its_device_and_waits_once_at_most(name, count, options, fast, fake_cuda):
+def test_a_group_stays_on_its_device_and_waits_once_at_most(
+    name, kind, options, count, fast, fake_cuda
+):
     params = fake_parameters(name, count)
-    optimizer = RSGD(params, **options)
+    optimizer = kind(params, **options)
     with Watch(fast):
         optimizer.step()  # the first also checks that the points lie on their manifold
     with Watch(fast) as watch:
         optimizer.step()
-        norm = riemannian_grad_norm(params)
+        norm = riemannian_grad_norm(params[:1])
     assert watch.strays == []
-    assert watch.reads <= 1
-    assert norm.is_cuda
-    assert all(entry["momentum_buffer"].is_cuda for entry in optimizer.state.values())
+    assert watch.reads <= name.startswith(("canonical", "grassmann", "qr-large", "qr-stack"))
+    assert all(tensor.is_cuda for tensor in [norm, *slots(optimizer)])
 
 
-def test_a_rate_on_the_device_is_not_read_back(fake_cuda):
-    optimizer = RSGD(fake_parameters("sphere", 3))
+@each_optimizer
+def test_a_rate_on_the_device_is_not_read_back(fake_cuda, make):
+    optimizer = make(fake_parameters("sphere", 3) + fake_parameters("euclidean", 2))
     optimizer.param_groups[0]["lr"] = torch.empty((), device="cuda")
     with Watch(True):
         optimizer.step()
@@ -82,25 +106,26 @@ def test_a_rate_on_the_device_is_not_read_back(fake_cuda):
     assert (watch.reads, watch.strays) == (0, [])
 
 
-def test_the_default_device_does_not_matter():
-    params = parameters("canonical-thin") + parameters("qr-large") + parameters("grassmann")
+@each_optimizer
+def test_the_default_device_does_not_matter(make, each_path):
+    params = parameters("sphere") + parameters("euclidean") + parameters("grassmann")
     reference = twins(params)
     give_gradients(params, reference)
     batches = list(IncreasingBatchSampler(range(9), 4, 3))
     with torch.device("meta"):
-        RSGD(params, 0.1, 0.9).step()
+        make(params, 0.1).step()
         assert list(IncreasingBatchSampler(range(9), 4, 3)) == batches
-    RSGD(reference, 0.1, 0.9).step()
+    make(reference, 0.1).step()
     assert_same(params, reference, 0)
 
 
+@each_optimizer
 @needs_gpu
-@pytest.mark.parametrize("momentum", [0, 0.9])
 @pytest.mark.parametrize("name", KERNELS)
-def test_a_gpu_gives_the_cpus_step(name, momentum):
+def test_a_gpu_gives_the_cpus_step(name, make):
     on_cpu, manifold = parameters(name, 3), MANIFOLDS[name][0]().double().cuda()
     on_gpu = [geoopt.ManifoldParameter(p.detach().cuda(), manifold=manifold) for p in on_cpu]
-    optimizers = RSGD(on_cpu, 0.01, momentum), RSGD(on_gpu, 0.01, momentum)
+    optimizers = make(on_cpu, 0.01), make(on_gpu, 0.01)
     for _ in range(3):
         give_gradients(on_cpu)
         for here, there in zip(on_cpu, on_gpu, strict=True):

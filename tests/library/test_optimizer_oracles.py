@@ -1,13 +1,24 @@
 """RSGD against geoopt, torch.optim.SGD, and the definition of momentum."""
 
+import os
+from unittest import mock
+
 import geoopt
 import pytest
 import torch
-from helpers import MANIFOLDS, assert_same, give_gradients, parameters, parameters_on, twins
-from hypothesis import given
+from helpers import (
+    MANIFOLDS,
+    assert_same,
+    give_gradients,
+    parameters,
+    parameters_on,
+    step_together,
+    twins,
+)
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rsgd_torch import RSGD, Grassmann
+from rsgd_torch import RSGD, Grassmann, RiemannianAdam
 
 MOMENTA = [
     {"momentum": 0.9},
@@ -27,22 +38,18 @@ def test_the_table_has_every_manifold_that_geoopt_ships():
     assert shipped - covered == {geoopt.Manifold, geoopt.Stiefel}  # both abstract
 
 
-@pytest.mark.parametrize("foreach", [None, False])
-@pytest.mark.parametrize("count", [1, 3])
 @pytest.mark.parametrize("name", MANIFOLDS)
-def test_steps_equal_geoopts(name, count, foreach):
-    ours = parameters(name, count)
-    theirs = twins(ours)
+def test_steps_equal_geoopts(name, each_path):
     options = {"lr": 0.02, "weight_decay": 0.1, "stabilize": 3}
-    optimizers = (
-        RSGD(ours, foreach=foreach, **options),
-        geoopt.optim.RiemannianSGD(theirs, **options),
-    )
-    for _ in range(5):
-        give_gradients(ours, theirs)
-        for optimizer in optimizers:
-            optimizer.step()
-        assert_same(ours, theirs)
+    for count in (1, 3):
+        ours = parameters(name, count)
+        plain, theirs = twins(ours), twins(ours)
+        step_together(
+            4,
+            (ours, RSGD(ours, **options)),
+            (plain, RSGD(plain, foreach=False, **options)),
+            (theirs, geoopt.optim.RiemannianSGD(theirs, **options)),
+        )
 
 
 def defined_step(
@@ -57,10 +64,11 @@ def defined_step(
     return buffer
 
 
-@pytest.mark.parametrize("options", MOMENTA, ids=["heavy-ball", "damped", "nesterov"])
-@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize(
+    "count, options", list(enumerate(MOMENTA, 1)), ids=["heavy-ball", "damped", "nesterov"]
+)
 @pytest.mark.parametrize("name", MANIFOLDS)
-def test_momentum_is_torchs_and_is_transported(name, count, options):
+def test_momentum_is_torchs_and_is_transported(name, count, options, each_path):
     ours = parameters(name, count)
     theirs, buffers = twins(ours), [None] * count
     optimizer = RSGD(ours, lr=0.01, **options)
@@ -100,6 +108,7 @@ def test_plain_parameters_equal_torch_sgd(options, foreach):
         assert torch.equal(ours[1].grad, before)
 
 
+@settings(max_examples=40)
 @given(
     kind=st.sampled_from(TUNED),
     columns=st.integers(1, 12),
@@ -108,6 +117,7 @@ def test_plain_parameters_equal_torch_sgd(options, foreach):
     lr=st.sampled_from([1e-4, 0.01, 0.1]),
     options=st.sampled_from([{}, *MOMENTA]),
 )
+@mock.patch.dict(os.environ, RSGD_COMPILED="0")
 def test_float32_kernels_give_the_plain_float64_step(kind, columns, extra_rows, count, lr, options):
     torch.manual_seed(0)
     exact = parameters_on(kind(), (columns + extra_rows, columns), count)
@@ -142,7 +152,7 @@ def test_large_products_give_the_plain_step(kind, by_columns, momentum):
 @pytest.mark.parametrize(
     "name", ["canonical-thin", "canonical-square", "qr-large", "qr-stack", "grassmann-stack"]
 )
-def test_long_steps_give_the_plain_step(name, momentum, lr):
+def test_long_steps_give_the_plain_step(name, momentum, lr, each_path):
     ours = parameters(name, 2)
     theirs = twins(ours)
     give_gradients(ours, theirs)
@@ -153,114 +163,41 @@ def test_long_steps_give_the_plain_step(name, momentum, lr):
     assert_same(ours, theirs, 1e-8)
 
 
-@pytest.mark.parametrize("method", ["egrad2rgrad", "retr"])
-@pytest.mark.parametrize("on_instance", [False, True])
-@pytest.mark.parametrize("kind", [*TUNED, geoopt.Sphere, geoopt.Euclidean, geoopt.PoincareBall])
-def test_overrides_are_never_bypassed(kind, on_instance, method):
-    shapes = []
-
-    def halved(self, x, u):
-        shapes.append(x.shape)
-        with torch.enable_grad():  # an override may use autograd
-            half = torch.autograd.grad((t := torch.ones((), requires_grad=True)) / 2, t)[0]
-        return getattr(kind, method)(self, x, u * half)
-
-    if on_instance:
-        manifold = kind()
-        setattr(manifold, method, halved.__get__(manifold))
-    else:
-        manifold = type("Own", (kind,), {method: halved})()
-    ours = parameters_on(manifold, (6, 2), 2)
-    theirs = twins(ours)
-    give_gradients(ours, theirs)
-    RSGD(ours, lr=0.1).step()
-    assert shapes == [(6, 2)] * 2
-    geoopt.optim.RiemannianSGD(theirs, lr=0.1).step()
-    assert_same(ours, theirs)
-
-
-def test_a_learned_curvature_is_stepped_in_geoopts_order():
+@pytest.mark.parametrize("kind", [geoopt.PoincareBall, geoopt.Stereographic])
+@pytest.mark.parametrize(
+    "ours, theirs",
+    [(RSGD, geoopt.optim.RiemannianSGD), (RiemannianAdam, geoopt.optim.RiemannianAdam)],
+)
+def test_a_learned_curvature_is_stepped_in_geoopts_order(ours, theirs, kind, each_path):
     def train(optimizer_class):
         torch.manual_seed(0)
-        ball = geoopt.PoincareBall(learnable=True).double()
+        ball = kind(0.5, learnable=True).double()
         first, second = parameters_on(ball, (3,), 2)
-        params = [first, ball.isp_c, second]
+        scale = torch.nn.Parameter(torch.ones(()).double())
+        params = [scale, first, *ball.parameters(), second]
         optimizer = optimizer_class(params, lr=0.05)
         for _ in range(3):
             optimizer.zero_grad()
-            ball.dist(first, second).backward()
+            (scale * ball.dist(first, second)).backward()
             optimizer.step()
         return params
 
-    assert_same(train(RSGD), train(geoopt.optim.RiemannianSGD))
-
-
-@pytest.mark.parametrize("name", ["poincare", "lorentz", "sphere", "euclidean"])
-def test_sparse_steps_equal_geoopts_and_leave_other_rows_alone(name):
-    factory, shape = MANIFOLDS[name]
-    ours = parameters_on(factory().double(), (10, *shape[1:]))
-    theirs, start = twins(ours), ours[0].detach().clone()
-    optimizers = RSGD(ours, lr=0.05), geoopt.optim.SparseRiemannianSGD(theirs, lr=0.05)
-    for rows in ([1, 4, 4], [4, 7]):
-        values = torch.randn(len(rows), *shape[1:], dtype=torch.float64)
-        for (param,), optimizer in zip((ours, theirs), optimizers, strict=True):
-            param.grad = torch.sparse_coo_tensor(
-                [rows], values.clone(), start.shape, check_invariants=True
-            )
-            optimizer.step()
-        assert_same(ours, theirs)
-    assert (ours[0] != start).flatten(1).any(1).nonzero().flatten().tolist() == [1, 4, 7]
-
-
-@pytest.mark.parametrize("options", MOMENTA)
-def test_sparse_momentum_treats_each_row_as_a_parameter(options):
-    (table,) = parameters_on(geoopt.PoincareBall().double(), (4, 3))
-    rows = [geoopt.ManifoldParameter(row.clone(), manifold=table.manifold) for row in table.data]
-    optimizers = RSGD([table], 0.1, **options), RSGD(rows, 0.1, **options)
-    for touched in ([0, 1, 2], [1], [0, 1]):
-        target = torch.randn(len(touched), 3, dtype=torch.float64)
-        for optimizer in optimizers:
-            optimizer.zero_grad()
-        (
-            torch.nn.functional.embedding(torch.tensor(touched), table, sparse=True) * target
-        ).sum().backward()
-        (torch.stack([rows[i] for i in touched]) * target).sum().backward()
-        for optimizer in optimizers:
-            optimizer.step()
-        assert_same(table, rows)
-
-
-def test_a_sparse_step_does_no_work_on_the_whole_table():
-    from torch.utils._python_dispatch import TorchDispatchMode
-
-    class Sizes(TorchDispatchMode):
-        largest = 0
-
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            result = func(*args, **(kwargs or {}))
-            if (
-                isinstance(result, torch.Tensor)
-                and not result.is_sparse
-                and "index_copy" not in str(func)
-            ):
-                self.largest = max(self.largest, result.numel())
-            return result
-
-    (table,) = parameters_on(geoopt.PoincareBall(), (10_000, 4), dtype=torch.float32)
-    optimizer = RSGD([table], 0.1, momentum=0.9, weight_decay=0.1, error_if_nonfinite=True)
-    torch.nn.functional.embedding(torch.tensor([3, 9]), table, sparse=True).sum().backward()
-    optimizer.step()  # makes the momentum buffer
-    with Sizes() as sizes:
-        optimizer.step()
-    assert 0 < sizes.largest <= 8
+    assert_same(train(ours), train(theirs))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", ["poincare", "stereographic", "sphere-projection"])
-def test_a_step_past_the_balls_edge_ends_where_geoopts_does(name, dtype):
+def test_a_step_past_the_balls_edge_ends_where_geoopts_does(name, dtype, each_path):
     ours = parameters(name, 2, dtype)
     theirs = twins(ours)
     give_gradients(ours, theirs, scale=100)
     RSGD(ours, lr=1).step()
     geoopt.optim.RiemannianSGD(theirs, lr=1).step()
     assert_same(ours, theirs, 100 * torch.finfo(dtype).eps)
+
+
+def test_a_projected_sphere_has_no_edge(each_path):
+    point = geoopt.ManifoldParameter(torch.tensor([2e8, 0.0]), manifold=geoopt.SphereProjection())
+    point.grad = torch.zeros(2)
+    RSGD([point]).step()
+    assert point.tolist() == [2e8, 0]

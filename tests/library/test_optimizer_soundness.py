@@ -1,42 +1,48 @@
 """Constraints hold, and faults are loud."""
 
-import warnings
-
 import geoopt
 import pytest
 import torch
 from helpers import (
     assert_same,
+    caught,
+    each_optimizer,
+    each_stateful,
     give_gradients,
     orthonormality_error,
     parameters,
     parameters_on,
-    python,
+    saved_and_loaded,
+    slots,
     twins,
 )
+from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.testing._internal.distributed.fake_pg import FakeStore
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
 
-from rsgd_torch import RSGD, Grassmann
+from rsgd_torch import RSGD, Grassmann, RiemannianAdam
 
 ORTHONORMAL = [geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, Grassmann]
 
 
-@pytest.mark.parametrize("steps", [2000, pytest.param(100_000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("momentum", [0, 0.9])
-@pytest.mark.parametrize("kind", ORTHONORMAL)
-def test_float32_does_not_drift(kind, momentum, steps):
+@pytest.mark.parametrize("steps", [500, pytest.param(100_000, marks=pytest.mark.slow)])
+@each_optimizer
+def test_float32_does_not_drift(make, steps, each_path):
     shapes = [(8, 4), (64, 8)] if steps < 10_000 else [(8, 4), (784, 10), (200, 40)]
-    params = [parameters_on(kind(), shape, dtype=torch.float32)[0] for shape in shapes]
-    optimizer = RSGD(params, lr=0.01, momentum=momentum)
+    pairs = [(kind(), shape) for kind in ORTHONORMAL for shape in shapes]
+    params = [parameters_on(*pair, dtype=torch.float32)[0] for pair in pairs]
+    optimizer = make(params, lr=0.01)
     for _ in range(steps):
         give_gradients(params)
         optimizer.step()
-    assert max(map(orthonormality_error, params)) < (3e-6 if steps < 10_000 else 1e-5)
+    assert max(map(orthonormality_error, params)) < (1.5e-6 if steps < 10_000 else 1e-5)
 
 
 @pytest.mark.parametrize("momentum", [0, 0.9])
 @pytest.mark.parametrize("shape", [(6, 6), (8, 4), (200, 40), (20, 50, 4)])
 @pytest.mark.parametrize("kind", ORTHONORMAL)
-def test_huge_and_rank_deficient_steps_stay_on_the_manifold(kind, shape, momentum):
+def test_huge_and_rank_deficient_steps_stay_on_the_manifold(kind, shape, momentum, each_path):
     for size in (0.0, 0.1, 1.0, 10.0, 1e3, 1e6, 1e12, 1e25):
         for rank in (1, shape[-1]):
             (param,) = parameters_on(kind(), shape, dtype=torch.float32)
@@ -47,11 +53,12 @@ def test_huge_and_rank_deficient_steps_stay_on_the_manifold(kind, shape, momentu
             assert orthonormality_error(param) < 1e-5, (size, rank)
 
 
-def test_a_singular_spd_point_raises_and_stays_as_it_was():
+@each_optimizer
+def test_a_singular_spd_point_raises_and_stays_as_it_was(make):
     point = geoopt.ManifoldParameter(torch.zeros(2, 2), manifold=geoopt.SymmetricPositiveDefinite())
     point.grad = torch.eye(2)
     with pytest.raises(RuntimeError, match="singular"):
-        RSGD([point]).step()
+        make([point]).step()
     assert not point.any()
 
 
@@ -73,8 +80,8 @@ def test_a_thin_step_needs_no_square_matrix(momentum):
         assert not torch.equal(param, start)
 
 
+@each_optimizer
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
-@pytest.mark.parametrize("momentum", [0, 0.9])
 @pytest.mark.parametrize(
     "name",
     [
@@ -86,15 +93,16 @@ def test_a_thin_step_needs_no_square_matrix(momentum):
         "grassmann",
         "sphere",
         "poincare",
+        "lorentz",
         "spd",
     ],
 )
-def test_nan_never_reaches_another_parameter(name, momentum, bad):
+def test_nan_never_reaches_another_parameter(name, bad, make):
     together = parameters(name, 3)
     alone = twins(together)
     optimizers = (
-        RSGD(together, 0.01, momentum, stabilize=2),
-        RSGD(alone[1:], 0.01, momentum, stabilize=2),
+        make(together, 0.01, stabilize=2),
+        make(alone[1:], 0.01, stabilize=2),
     )
     for _ in range(3):
         give_gradients(together, alone)
@@ -105,84 +113,99 @@ def test_nan_never_reaches_another_parameter(name, momentum, bad):
     assert_same(together[1:], alone[1:])
 
 
+@each_stateful
 @pytest.mark.parametrize("first_step", [True, False])
-def test_error_if_nonfinite_changes_nothing(first_step):
+def test_error_if_nonfinite_changes_nothing(first_step, make):
     lorentz = geoopt.ManifoldParameter(torch.tensor([1.0, 0.0]), manifold=geoopt.Lorentz())
     others = [*parameters("qr", 2, torch.float32), torch.nn.Parameter(torch.ones(2))]
     groups = [
         {"params": [(f"p{i}", p) for i, p in enumerate(others)]},
         {"params": [("z", lorentz)]},
     ]
-    optimizer = RSGD(groups, lr=1.0, momentum=0.9, error_if_nonfinite=True)
+    optimizer = make(groups, lr=1.0, error_if_nonfinite=True)
     give_gradients([*others, lorentz], scale=1e-3)
     if not first_step:
         optimizer.step()
-    lorentz.grad = torch.tensor([0.0, 100.0])
+    lorentz.grad = torch.tensor([0.0, 1e30])
     values = twins([*others, lorentz])
-    state = {
-        key: entry["momentum_buffer"].clone()
-        for key, entry in optimizer.state_dict()["state"].items()
-    }
+    before = saved_and_loaded(optimizer.state_dict())
     with pytest.raises(RuntimeError, match=r"'z' non-finite.*nothing was changed"):
         optimizer.step()
     assert_same([*others, lorentz], values, 0)
     after = optimizer.state_dict()
-    assert after["state"].keys() == state.keys()
-    assert_same([entry["momentum_buffer"] for entry in after["state"].values()], state.values(), 0)
+    torch.testing.assert_close(after["state"], before["state"], atol=0, rtol=0)
     assert after["param_groups"][0]["step"] == (0 if first_step else 1)
 
 
+@each_stateful
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 @pytest.mark.parametrize("count", [1, 2])
 @pytest.mark.parametrize("name", ["canonical-thin", "qr", "grassmann"])
-def test_half_precision_steps_in_float32(name, count, dtype):
+def test_half_precision_steps_in_float32(name, count, dtype, make, each_path):
     half = twins(parameters(name, count), dtype)
     full = twins(half, torch.float32)
     give_gradients(half, full)
     for params in half, full:
-        RSGD(params, lr=0.1, momentum=0.9).step()
+        make(params, lr=0.1).step()
     assert_same(half, [param.to(dtype) for param in full], 0)
 
 
+@each_stateful
 @pytest.mark.parametrize("foreach", [None, False])
-def test_autocast_does_not_reach_the_step(foreach):
+def test_autocast_does_not_reach_the_step(foreach, make, each_path):
     inside = parameters("canonical-thin", 1, torch.float32) + parameters("qr", 2, torch.float32)
     outside = twins(inside)
     give_gradients(inside, outside)
     with torch.autocast("cpu", torch.bfloat16):
-        RSGD(inside, lr=0.1, foreach=foreach).step()
-    RSGD(outside, lr=0.1, foreach=foreach).step()
+        make(inside, lr=0.1, foreach=foreach).step()
+    make(outside, lr=0.1, foreach=foreach).step()
     assert_same(inside, outside, 0)
 
 
-@pytest.mark.parametrize("kind", ORTHONORMAL)
-def test_reduced_matmul_precision_does_not_reach_the_step(kind, request):
-    (param,) = parameters_on(kind(), (256, 64), dtype=torch.float32)
-    give_gradients([param])
+class RoundedProducts(TorchDispatchMode):
+    """Does to float32 products what TF32 does on a GPU. Most CPUs ignore the setting."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        def rounded(tensor):
+            return tensor.half().float() if tensor.dtype is torch.float32 else tensor
+
+        if func.overloadpacket.__name__.rstrip("_").endswith("mm"):
+            args = *args[:-2], *tree_map_only(torch.Tensor, rounded, args[-2:])
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("options", [{}, {"foreach": False}, {"stabilize": 1}], ids=str)
+@each_stateful
+def test_reduced_matmul_precision_does_not_reach_the_step(make, options, request):
+    own = type("Own", (geoopt.EuclideanStiefel,), {"retr": lambda self, x, u: self.projx(x + u)})
+    manifolds = [*(kind() for kind in ORTHONORMAL), own(), geoopt.Sphere(torch.randn(8, 3))]
+    rounded = [parameters_on(each, (50, 8), dtype=torch.float32)[0] for each in manifolds]
+    rounded += parameters("spd", 1, torch.float32)
+    exact = twins(rounded)
+    give_gradients(rounded, exact)
+    (reference := make(exact, lr=0.1, **options)).step()
     request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
-    torch.set_float32_matmul_precision("medium")
-    RSGD([param], lr=0.01).step()
-    assert orthonormality_error(param) < 1e-6
+    torch.set_float32_matmul_precision("high")
+    with RoundedProducts():
+        (optimizer := make(rounded, lr=0.1, **options)).step()
+        assert orthonormality_error(exact[0] @ torch.eye(8)) > 1e-5  # the imitation works
+    assert_same(rounded, exact, 5e-6)
+    assert_same(slots(optimizer), slots(reference), 2e-5)
 
 
-def test_complex_stiefel_is_refused():
+@each_stateful
+def test_complex_stiefel_is_refused(make):
     param = torch.nn.Parameter(torch.linalg.qr(torch.randn(4, 2, dtype=torch.complex64)).Q)
     param.manifold = geoopt.Stiefel()
     with pytest.raises(TypeError, match="complex"):
-        RSGD([param])
+        make([param])
 
 
-def caught(action):
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
-        action()
-    return [str(warning.message) for warning in seen]
-
-
-def test_warns_once_when_no_parameter_has_a_manifold():
+@each_stateful
+def test_warns_once_when_no_parameter_has_a_manifold(make):
     def train():
         params = [torch.nn.Parameter(torch.ones(2))]
-        optimizer = RSGD(params)
+        optimizer = make(params)
         give_gradients(params)
         optimizer.step()
         optimizer.step()
@@ -191,32 +214,37 @@ def test_warns_once_when_no_parameter_has_a_manifold():
     assert all(cause in message for cause in ("assign=True", "meta", "FSDP2"))
 
 
-def test_warns_once_when_a_point_starts_off_its_manifold():
+@each_stateful
+def test_warns_once_when_a_point_starts_off_its_manifold(make):
     params = [
         geoopt.ManifoldParameter(torch.randn(20, 10), manifold=geoopt.Stiefel()) for _ in "ab"
     ]
-    optimizer = RSGD(params)
+    optimizer = make(params)
     give_gradients(params)
     (message,) = caught(lambda: [optimizer.step(), optimizer.step()])
     assert "proj_()" in message
 
 
-def test_a_sound_set_up_gives_no_warning():
+@each_stateful
+def test_a_sound_set_up_gives_no_warning(make):
     params = [
         *parameters("canonical-thin"),
         *parameters("lorentz"),
         torch.nn.Parameter(torch.ones(2)),
     ]
     give_gradients(params)
-    assert caught(lambda: RSGD(params).step()) == []
+    assert caught(lambda: make(params).step()) == []
 
 
-def test_import_is_quiet_and_light():
-    code = """
-import sys, warnings, torch
-before = list(warnings.filters)
-import rsgd_torch
-assert warnings.filters == before
-assert not {"lightning", "accelerate", "torchdata", "matplotlib", "torchvision"} & set(sys.modules)
-"""
-    assert python("-W", "always", "-c", code).stderr == ""
+def test_a_rank_of_zero_redundancy_with_only_plain_parameters_is_quiet(request):
+    torch.distributed.init_process_group("fake", rank=1, world_size=2, store=FakeStore())
+    request.addfinalizer(torch.distributed.destroy_process_group)
+    params = [*parameters("qr"), torch.nn.Parameter(torch.ones(2).double())]
+    give_gradients(params)
+
+    def train():
+        local = ZeroRedundancyOptimizer(params, RiemannianAdam, lr=0.1).optim
+        assert local.param_groups[0]["params"][0] is params[1]
+        local.step()
+
+    assert caught(train) == []

@@ -1,0 +1,98 @@
+"""Steps go on whatever state Numba and its cache are in."""
+
+import runpy
+
+import numba
+import pytest
+from helpers import assert_same, caught, give_gradients, parameters, python, twins
+
+from rsgd_torch import RSGD
+from rsgd_torch._stepping import compiled
+from rsgd_torch.kernels.compiled import sphere
+
+SOURCE = """
+from rsgd_torch.kernels.compiled.jit import jit
+
+@jit
+def doubled(x):
+    return 2 * x
+"""
+
+
+@pytest.fixture
+def imported(tmp_path, monkeypatch):
+    """Imports a compiled function afresh, as a new process would."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    (tmp_path / "module.py").write_text(SOURCE)
+    return lambda: runpy.run_path(tmp_path / "module.py", run_name=__name__)["doubled"]
+
+
+def flipped(content):
+    return content[:-500] + bytes([content[-500] ^ 1]) + content[-499:]
+
+
+@pytest.mark.parametrize(
+    "files, damage", [("*.nbi", lambda old: old[:20]), ("*.nbc", lambda _: b""), ("*.nbc", flipped)]
+)
+def test_a_damaged_cache_is_mended(files, damage, imported, tmp_path):
+    imported()(1.5)
+    (path,) = tmp_path.rglob(files)
+    path.write_bytes(damage(path.read_bytes()))
+    for hits in (0, 1):
+        assert (doubled := imported())(1.5) == 3
+        assert sum(doubled.stats.cache_hits.values()) == hits
+
+
+def test_code_for_other_types_is_not_taken_from_the_cache(imported, tmp_path):
+    doubled = imported()
+    doubled(1.5), doubled(1)
+    floats, integers = sorted(tmp_path.rglob("*.nbc"))
+    floats.write_bytes(integers.read_bytes())
+    assert imported()(1.25) == 2.5
+
+
+def test_no_folder_needs_to_be_writable(imported, tmp_path):
+    for name in ("__pycache__", "cache"):  # files, in whose place not even root can make a folder
+        (tmp_path / name).touch()
+    assert imported()(1.5) == 3
+    assert not list(tmp_path.rglob("*.nb?"))
+
+
+def test_a_kernel_that_does_not_compile_gives_one_warning(monkeypatch):
+    monkeypatch.setattr(compiled, "_unavailable", False)
+    monkeypatch.setattr(sphere, "_project", numba.njit(lambda x, v: x.nothing))
+    ours = parameters("sphere") + parameters("qr")
+    plain, optimizer = twins(ours), RSGD(ours)
+    give_gradients(ours, plain)
+    (message,) = caught(lambda: [optimizer.step(), optimizer.step()])
+    assert "RSGD_COMPILED=0" in message
+    for _ in range(2):
+        RSGD(plain, foreach=False).step()
+    assert_same(ours, plain)
+
+
+def test_the_import_is_quiet_and_light_and_numba_may_be_missing():
+    code = """
+import os, sys, warnings, torch
+before = list(warnings.filters)
+import rsgd_torch, geoopt
+assert warnings.filters == before
+heavy = {"numba", "lightning", "accelerate", "torchdata", "matplotlib", "torchvision"}
+assert not heavy & set(sys.modules)
+
+def step():
+    point = geoopt.ManifoldParameter(torch.tensor([1.0, 0.0]), manifold=geoopt.Sphere())
+    point.grad = torch.tensor([5.0, -1.0])
+    rsgd_torch.RSGD([point], lr=0.75).step()
+    assert torch.allclose(point, torch.tensor([0.8, 0.6]))
+
+step()
+assert "numba" not in sys.modules
+print("quiet so far", file=sys.stderr)
+del os.environ["RSGD_COMPILED"]
+sys.modules["numba"] = None
+step(), step()
+"""
+    printed = python("-W", "always", "-c", code, RSGD_COMPILED="0").stderr
+    assert printed.startswith("quiet so far")
+    assert printed.count("Numba cannot be used") == 1
