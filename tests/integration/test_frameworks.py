@@ -170,12 +170,15 @@ def check_skorch(page):
 
 
 def check_fsdp(page):
-    state = page.sharded.state_dict()
-    assert [name for name, value in state.items() if not hasattr(value, "placements")] == [
-        "0.weight"
-    ]
-    whole = {name: getattr(value, "full_tensor", value.clone)() for name, value in state.items()}
-    assert_close(whole, plain_run(page)[0].state_dict(), atol=1e-5, rtol=0)
+    def check(model):
+        state = model.state_dict()
+        sharded = {name: value.full_tensor() for name, value in state.items() if name != "0.weight"}
+        assert_close(state | sharded, plain_run(page)[0].state_dict(), atol=1e-5, rtol=0)
+
+    check(page.sharded)
+    page.RSGD = lambda params, lr, momentum: RiemannianAdam(params, lr)
+    check(page.train_sharded())
+    page.RSGD = RSGD
 
 
 def check_adaptive_growth(page):
