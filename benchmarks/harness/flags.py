@@ -120,17 +120,6 @@ def add_schedule_flags(to: argparse.ArgumentParser, **helps: str) -> None:
     add("--warmup-power", type=POSITIVE, help="q; default: 2")
 
 
-def add_file_flags(to: argparse.ArgumentParser, names: Sequence[str], holding: str) -> None:
-    source = to.add_mutually_exclusive_group()
-    source.add_argument("--dataset", choices=names, help=f"default: {names[0]}")
-    source.add_argument("--data", type=Path, metavar="FILE", help=f"your own {holding}")
-    to.add_argument("--rank", type=COUNT, help="r; default: the paper's")
-    add = to.add_argument_group("reading --data, where the file leaves a doubt").add_argument
-    add("--header", choices=("yes", "no"), help="whether the first row names the columns")
-    add("--index-column", choices=("yes", "no"), help="whether the first column names the rows")
-    add("--decimal", choices=("point", "comma"), help="the decimal mark")
-
-
 def dtype_of(args: argparse.Namespace) -> torch.dtype:
     return torch.float64 if args.dtype == "float64" else torch.float32
 

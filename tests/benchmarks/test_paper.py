@@ -1,29 +1,55 @@
 """The studies have the paper's settings, and reach its numbers."""
 
+import csv
 import json
 
 import pytest
 import torch
 
 from benchmarks import paper, pca
-from benchmarks.harness import presets
+from benchmarks.datasets.download import DataFolder
+from benchmarks.harness import plots, presets
 from benchmarks.studies import published, trials
 from rsgd_torch import ExponentialGrowth, theory
 
 SIZES = {"mnist": 60_000, "coil100": 7200, "ml-1m": 3952, "jester": 24_983}
 
 
+def quick(folder, monkeypatch, *flags):
+    """A quick study's runs by name, and each row of its tables as (name, loss)."""
+    monkeypatch.setattr(DataFolder, "find", lambda *args: pytest.fail("it looked for data"))
+    monkeypatch.setattr(plots, "png", lambda figure: b"")  # drawing takes longer than the runs
+    assert paper.main([*flags, "--quick", "--out", str(folder)]) == 0
+    runs = {run["name"]: run for run in json.loads((folder / "summary.json").read_text())["runs"]}
+    lines = (folder / f"{flags[0]}.md").read_text().splitlines()
+    rows = [[cell.strip() for cell in line.split("|")[1:3]] for line in lines if "|" in line]
+    return runs, [row for row in rows if row[0].startswith(("const", "exp", "poly", "case", "ada"))]
+
+
 @pytest.mark.parametrize(
-    "study, runs", [("schedules", 24), ("warmup", 72), ("sfo", 27), ("growth", 10)]
+    "study, count, figures", [("schedules", 24, 2), ("warmup", 72, 6), ("sfo", 27, 3)]
 )
-def test_a_quick_study_needs_no_data(study, runs, tmp_path):
-    seeds = ["--seeds", "2"] if study == "growth" else []
-    flags = [study, "--quick", "--data-dir", str(tmp_path), "--out", str(tmp_path), *seeds]
-    assert paper.main(flags) == 0
-    records = json.loads((tmp_path / "summary.json").read_text())["runs"]
-    assert len({record["name"] for record in records}) == runs
-    assert "| run " in (tmp_path / f"{study}.md").read_text()
-    assert list(tmp_path.glob(f"{study}-digits*.png"))
+def test_a_quick_study_trains_and_reports_with_no_data(
+    study, count, figures, tmp_path, monkeypatch
+):
+    runs, rows = quick(tmp_path, monkeypatch, study)
+    assert (len(runs), len(list(tmp_path.glob(f"{study}-*.png")))) == (count, figures)
+    for (name, run), (shown, loss) in zip(runs.items(), rows, strict=True):
+        assert (run["status"], run["steps"]) == ("finished", 30)
+        start = next(csv.DictReader((tmp_path / run["history"]).read_text().splitlines()))
+        assert run["final_loss"] < float(start["loss"]) or run["problem"]["problem"] == "sphere"
+        assert f"-{shown}-seed0" in name and float(loss) == pytest.approx(run["final_loss"], 1e-5)
+
+
+def test_a_study_averages_its_seeds_and_takes_the_shared_flags(tmp_path, monkeypatch):
+    flags = "growth --seeds 2 --optimizer adam --batch adaptive --tolerance 1e-9"
+    runs, rows = quick(tmp_path, monkeypatch, *flags.split())
+    assert [name.split("-")[0] for name, _ in rows] == ["exponential"] * 5 + ["adaptive"] * 5
+    for name, loss in rows:
+        one, other = (runs[f"digits-{name}-seed{seed}"] for seed in (0, 1))
+        assert one["final_loss"] != other["final_loss"]
+        assert float(loss) == pytest.approx((one["final_loss"] + other["final_loss"]) / 2, 1e-5)
+        assert (one["settings"]["method"], one["reached_tolerance"]) == ("adam", False)
 
 
 def test_the_studies_hold_every_published_run():
