@@ -24,7 +24,7 @@ from .problems.hyperbolic import MODELS
 _FILES = ("embedding.csv", "embedding.npz", "embedding.png")
 _MAX_COORDINATES = 10**8
 _EPOCHS = 400
-_LARGEST_DEFAULT_COST = 6 * 10**7  # gradient evaluations
+_LARGEST_DEFAULT_COST = 3 * 10**7  # gradient evaluations
 # A node moves in proportion to its share of the batch, so the rate goes with the batch: each pair
 # moves its nodes as far in any hierarchy. The root is in many pairs, which limits both.
 _STEPS_AN_EPOCH = 50

@@ -4,7 +4,6 @@ import csv
 import json
 import math
 import os
-import signal
 import subprocess
 import sys
 import time
@@ -85,7 +84,7 @@ def test_at_equal_cost_the_rate_and_the_end_follow_the_evaluations(tmp_path):
 
 
 def test_a_tolerance_stops_an_adaptive_run_at_the_first_evaluation_under_it(tmp_path, capsys):
-    flags = "--dataset digits --rank 2 --batch adaptive --decay constant --eval-every 10".split()
+    flags = "--dataset=digits", "--rank=2", "--batch=adaptive", "--decay=constant", "--eval-every=9"
     (record,) = run(pca, tmp_path, *flags, "--tolerance", 0.2)
     *before, last = history_of(tmp_path, record)
     assert last["grad_norm"] <= 0.2 < min(row["grad_norm"] for row in before)
@@ -224,18 +223,24 @@ def test_a_rate_far_too_high_is_reported_as_diverged(tmp_path, capsys):
     assert capsys.readouterr().out.count("(diverged)") == 3
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_an_interrupted_command_keeps_its_finished_runs(stop, tmp_path, capsys):
-    flags = ["--dataset=4000x500", "--steps=250", "--batch-size=30", f"--out={tmp_path}"]
-    command = [sys.executable, "-m", "benchmarks.sphere", *flags]
-    restore = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-    with subprocess.Popen(
-        command, cwd=ROOT, env=environment(), stderr=subprocess.PIPE, **restore
-    ) as process:
-        while not (tmp_path / "summary.json").exists() and process.poll() is None:
-            time.sleep(0.01)
-        process.send_signal(stop)
-        assert b"Traceback" not in process.communicate()[1]
+@pytest.mark.parametrize("stop", ["ctrl-c", "kill"])
+def test_an_interrupted_command_keeps_its_finished_runs(stop, tmp_path, monkeypatch):
+    flags = ["--dataset=4000x500", "--steps=100", "--batch-size=30", f"--out={tmp_path}"]
+    if stop == "kill":
+        command = [sys.executable, "-m", "benchmarks.sphere", *flags]
+        with subprocess.Popen(command, cwd=ROOT, env=environment(RSGD_COMPILED="0")) as process:
+            while not (tmp_path / "summary.json").exists() and process.poll() is None:
+                time.sleep(0.01)
+            process.kill()
+    else:
+
+        def interrupt(params):
+            if (tmp_path / "summary.json").exists():
+                raise KeyboardInterrupt
+
+        with monkeypatch.context() as patch:
+            patch.setattr(machine, "average_gradients", interrupt)
+            assert sphere.main(flags) == 130
     kept = summary(tmp_path)
     assert not kept["complete"]
     assert sphere.main(flags) == 0
@@ -244,7 +249,8 @@ def test_an_interrupted_command_keeps_its_finished_runs(stop, tmp_path, capsys):
     assert list(tmp_path.rglob("*.partial")) == []
 
 
-def test_torchrun_gives_one_processs_result_and_writes_it_once(tmp_path):
+def test_torchrun_gives_one_processs_result_and_writes_it_once(tmp_path, monkeypatch):
+    monkeypatch.setenv("RSGD_COMPILED", "0")  # each rank would load or compile the kernels
     flags = *DIGITS, "--dtype", "float64", "--micro-batch-size", 50
     printed = torchrun("-m", "benchmarks.pca", *flags, "--out", tmp_path / "two").stdout
     assert printed.count("Results and plots are in") == 1

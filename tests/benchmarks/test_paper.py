@@ -79,9 +79,13 @@ def test_warm_ups_start_at_the_papers_rates(case, first, stages):
 @pytest.mark.parametrize(
     "batch, loss, norm", [("constant", 27.0821, 0.2561), ("exponential", 27.0802, 0.09834)]
 )
-def test_mnist_reaches_the_published_numbers(real_data, batch, loss, norm, tmp_path):
+def test_mnist_reaches_the_published_numbers(real_data, batch, loss, norm, tmp_path, monkeypatch):
+    monkeypatch.setattr(pca.components, "write", lambda *args: {})
+    monkeypatch.setattr(plots, "draw", lambda *args: b"")
     flags = ["--dataset", "mnist", "--data-dir", str(real_data("MNIST")), "--batch", batch]
-    assert pca.main([*flags, "--batch-size", "243", "--out", str(tmp_path)]) == 0
+    assert (
+        pca.main([*flags, "--batch-size", "243", "--eval-every=3000", "--out", str(tmp_path)]) == 0
+    )
     (record,) = json.loads((tmp_path / "summary.json").read_text())["runs"]
     assert record["optimum"] == pytest.approx(27.08, abs=1e-4)
     assert record["final_loss"] == pytest.approx(loss, rel=1e-4)
