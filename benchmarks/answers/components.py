@@ -25,6 +25,7 @@ FILES = (
 # the eigenvector would not do: where two eigenvalues are equal, any mixture is right.
 _SHORTFALL = 1e-3
 _EIGENVALUE_ROUNDING = 1e-12  # as a share of the largest
+_UNDERFLOW = 1e-30  # a variance that float32 barely holds
 _ROWS_SHOWN = 10
 
 
@@ -84,7 +85,7 @@ def write(problem: PCA, source: Standardized, best: Best) -> dict[str, Any]:
         say(
             f"This run has not converged: {names[int(shortfalls.argmax())]} has "
             f"{float(shortfalls.max()):.1%} less {what} than it should. "
-            f"Try {', or '.join(_cures(problem, source))}."
+            f"Try {', or '.join(_cures(problem, source, best))}."
         )
     say(f"Wrote {', '.join(FILES)}")
     return {
@@ -107,14 +108,17 @@ def _shortfalls(problem: PCA, moments: Tensor) -> Tensor:
     return ((exact - moments) / exact).where(exact > floor, 0)
 
 
-def _cures(problem: PCA, source: Standardized) -> list[str]:
+def _cures(problem: PCA, source: Standardized, best: Best) -> list[str]:
     given = {"--center": source.mean, "--scale": source.scale}
     missing = " and ".join(flag for flag, value in given.items() if value is None)
+    split = best.record["settings"]["micro_batch_size"] is not None
+    rounded = problem.preconditioned or problem.eigenvalues[0] < _UNDERFLOW
     cures = [
         ("more --steps", True),
         ("a larger --batch-size", True),
+        ("a larger --micro-batch-size", problem.preconditioned and split),
         ("--precondition", not problem.preconditioned),
-        ("--dtype float64", problem.preconditioned and problem.identity["dtype"] == "float32"),
+        ("--dtype float64", rounded and problem.identity["dtype"] == "float32"),
         (f"{missing}, if the columns differ in level or units", bool(missing)),
     ]
     return [cure for cure, applies in cures if applies]

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..datasets.types import Counted, Ratings
 from ..problems.completion import Completion
 
-_PIECE_NUMBERS = 2**21
+_PIECE_NUMBERS = 2**17
 
 
 class Side(NamedTuple):
@@ -57,16 +59,15 @@ class Factors:
 
     def best_unseen(self, seen: Ratings, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """(user, rank from 1, item) for each user's `count` best items, before any clipping."""
-        users, items = pairs_of(seen)
-        users, order = users.sort()
-        items, size, width = items[order], len(self.users.ids), len(self.items.rated)
+        size, width = len(self.users.ids), len(self.items.rated)
+        places = tuple(each.numpy() for each in pairs_of(seen))
+        rated = csr_array((np.ones(len(seen.values), bool), places), (size, width))
         length, found = _PIECE_NUMBERS // width + 1, []
         offsets = self.items.offsets.masked_fill(~self.items.rated, -torch.inf)
         for first in range(0, size, length):
-            last = min(first + length, size)
-            guesses = torch.addmm(offsets, self.users.factors[first:last], self.items.factors.T)
-            own = slice(*torch.searchsorted(users, torch.tensor([first, last])).tolist())
-            guesses[users[own] - first, items[own]] = -torch.inf
+            own = slice(first, min(first + length, size))
+            guesses = torch.addmm(offsets, self.users.factors[own], self.items.factors.T)
+            guesses.masked_fill_(torch.from_numpy(rated[own].toarray()), -torch.inf)
             values, chosen = guesses.topk(min(count, width))
             rows, ranks = values.isfinite().nonzero().T
             found.append(torch.stack([rows + first, ranks + 1, chosen[rows, ranks]]))

@@ -54,6 +54,11 @@ def check_rank(rank: int, dimension: int, name: str, columns: str) -> None:
         )
 
 
+def rate(scale: float, curvature: float, like: Tensor) -> float:
+    """`scale` over `curvature`, to one digit, and within what `like`'s dtype can hold."""
+    return float(f"{min(scale / (curvature or 1), torch.finfo(like.dtype).max / 10):.1g}")
+
+
 def parameter(value: Tensor, manifold: Any, like: Tensor) -> Tensor:
     result: Tensor = geoopt.ManifoldParameter(value.to(like), manifold=manifold)
     return result

@@ -50,9 +50,10 @@ class Completion:
         self.solver = LeastSquares(rest, rank, self.ridge, dtype, device)
         self.sparse = self.solver.sparse
         if not ridge and (most := int(self.sparse.counts.max())) <= rank:
+            lower = f"a --rank below {most}, or " if most > 1 else ""
             raise UserError(
-                f"no sample of {ratings.name} has more than {rank} ratings, so any subspace of "
-                f"that rank fits them all: give {f'a --rank below {most}, or ' * (most > 1)}--ridge"
+                f"no sample of {ratings.name} has more than {rank} rating(s), so any subspace of "
+                f"that rank fits them all: give {lower}--ridge"
             )
         self.identity = base.identify(
             "lrmc",
@@ -74,7 +75,7 @@ class Completion:
         """
         density = len(self.known.values) / (self.size * self.dimension)
         room = 1 + 9 * min(1, self.ridge / density) if self.center else 1
-        return float(f"{room * self.size / (self._energy or 1):.1g}")
+        return base.rate(room * self.size, self._energy, self.sparse.values)
 
     def start(self, seed: int) -> list[Tensor]:
         basis = base.uniform_basis(self.dimension, self.rank, seed)

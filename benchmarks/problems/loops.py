@@ -26,11 +26,11 @@ _CACHE_LINE = 64
 # Past this loss of precision in a Cholesky pivot, a sample is left to a pseudo-inverse.
 _SMALLEST_PIVOT = 1e-7
 
-_helper = njit(**OPTIONS, forceinline=True, no_cpython_wrapper=True)
+_helper = njit(**OPTIONS, forceinline=True)
 
 
 @intrinsic
-def _prefetch(typing: Any, address: Any) -> Any:
+def _prefetch(typing: Any, address: Any = None) -> Any:
     """Ask for an address's cache line. It is a hint, which cannot fault."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:

@@ -45,7 +45,7 @@ class PCA:
 
     def safe_rate(self) -> float:
         """0.4 of the rate at which steps overshoot: what the paper's 0.01 is for MNIST."""
-        return float(f"{0.4 / (float(self.eigenvalues[0]) or 1):.1g}")
+        return base.rate(0.4, float(self.eigenvalues[0]), self.data.rows)
 
     def spread(self) -> float:
         """The largest of the r leading eigenvalues over the least that is more than rounding."""

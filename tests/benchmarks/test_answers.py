@@ -89,6 +89,11 @@ def test_uneven_columns_converge_or_the_run_says_what_to_try(run):
     assert "has not converged" in text and "--center and --scale" in text
 
 
+def test_values_too_small_for_float32_name_the_cure(run):
+    rows = 1e-22 * np.random.default_rng(0).normal(size=(30, 5))
+    assert "--dtype float64" in run(pca, rows.tolist(), "--rank", 2, *ONE_RUN, 2)[1]
+
+
 def test_a_rank_above_the_datas_own_converges(run):
     rows = np.random.default_rng(0).normal(size=(40, 2)) @ np.arange(12).reshape(2, 6)
     summary, _ = run(pca, rows.tolist(), "--center", *ONE_RUN, 60)
