@@ -1,4 +1,4 @@
-"""Every use of torch's private switches. Look here first when a new torch breaks the step."""
+"""Every private switch of torch's that the library uses. Look here when a new torch breaks it."""
 
 from collections.abc import Callable
 from contextlib import suppress

@@ -1,6 +1,8 @@
 """Adam, with a second moment for each point and a first that the manifold transports."""
 
 import math
+from itertools import chain
+from operator import attrgetter
 
 import torch
 from torch import Tensor
@@ -8,13 +10,14 @@ from torch.autograd.graph import increment_version
 from torch.optim.adam import adam
 
 from .._stepping.geometry import Array, Geometry
-from .._torch import fused_adam, fused_adamw
-from .base import Group, can_fuse, decayed_gradient
+from .._torch import fused_adam, fused_adamw, takes_fused_steps, without_subclass_lookup
+from .base import Group, decayed_gradient
 
 CARRIED = "exp_avg"
 COUNTS_STEPS = True
 PRECISE_SLOTS = True  # float16 loses a small squared gradient, and bfloat16 a factor of 0.999
 
+_DTYPE = attrgetter("dtype")
 _SLOTS = (CARRIED, "exp_avg_sq", "max_exp_avg_sq")
 
 
@@ -53,14 +56,11 @@ def step_flat(
     params: list[Tensor], grads: list[Tensor], slots: list[list[Tensor]], age: int, group: Group
 ) -> None:
     firsts, seconds, largest = (*slots, [])[:3]
-    lr, decoupled = group["lr"], group["decoupled_weight_decay"]
+    lr, decoupled = float(group["lr"]), group["decoupled_weight_decay"]
     options = {name: group[name] for name in ("amsgrad", "eps", "maximize", "weight_decay")}
     options["beta1"], options["beta2"] = map(float, group["betas"])
-    if group["foreach"] is not False and can_fuse(params, grads, *slots):
-        device = grads[0].device
-        if isinstance(lr, Tensor):
-            lr = lr.item() if lr.is_cpu else lr.to(device, torch.float32)
-        steps = [torch.full((), age + 1, dtype=torch.float32, device=device)] * len(params)
+    if group["foreach"] is not False and _can_fuse(params, grads, *slots):
+        steps = [torch.full((), age + 1, dtype=torch.float32, device=grads[0].device)] * len(params)
         fused = fused_adamw if decoupled else fused_adam
         fused(params, grads, firsts, seconds, largest, steps, lr=lr, **options)
         increment_version(params)  # which the fused step leaves out
@@ -68,3 +68,25 @@ def step_flat(
         steps = [torch.tensor(float(age), device="cpu") for _ in params]
         options |= {"foreach": False, "fused": False, "decoupled_weight_decay": decoupled}
         adam(params, grads, firsts, seconds, largest, steps, lr=lr, **options)
+
+
+def _can_fuse(params: list[Tensor], *others: list[Tensor]) -> bool:
+    """torch's fused step walks through memory, and goes wrong silently where layouts differ."""
+    first, tensors = params[0], list(chain(params, *others))
+    with without_subclass_lookup():
+        return (
+            (first.is_cpu or first.is_cuda)
+            and first.is_floating_point()
+            and all(map(takes_fused_steps, set(map(type, tensors))))
+            and set(map(_DTYPE, tensors)) == {first.dtype}
+            and (
+                all(map(Tensor.is_contiguous, tensors))
+                or all(map(_are_dense_alike, params, *others))
+            )
+        )
+
+
+def _are_dense_alike(*tensors: Tensor) -> bool:
+    first = tensors[0]
+    dense = first.is_contiguous() or first.is_contiguous(memory_format=torch.channels_last)
+    return dense and len(set(map(Tensor.stride, tensors))) == 1

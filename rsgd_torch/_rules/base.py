@@ -1,18 +1,12 @@
 """What an optimizer asks of its rule, and what rules share."""
 
-from itertools import chain
-from operator import attrgetter
 from typing import Any, Protocol
 
-import torch
 from torch import Tensor
 
 from .._stepping.geometry import Array, Geometry
-from .._torch import takes_fused_steps, without_subclass_lookup
 
 Group = dict[str, Any]
-
-_DTYPE = attrgetter("dtype")
 
 
 class Rule(Protocol):
@@ -59,25 +53,3 @@ def decayed_gradient(
     if maximize:
         grad = -grad
     return geometry.add(grad, point, float(decay)) if decay else grad
-
-
-def can_fuse(params: list[Tensor], *others: list[Tensor]) -> bool:
-    """torch's fused steps walk through memory, and go wrong silently where layouts differ."""
-    first, tensors = params[0], list(chain(params, *others))
-    with without_subclass_lookup():
-        return (
-            (first.is_cpu or first.is_cuda)
-            and first.is_floating_point()
-            and all(map(takes_fused_steps, set(map(type, tensors))))
-            and set(map(_DTYPE, tensors)) == {first.dtype}
-            and (
-                all(map(Tensor.is_contiguous, tensors))
-                or all(map(_are_dense_alike, params, *others))
-            )
-        )
-
-
-def _are_dense_alike(*tensors: Tensor) -> bool:
-    first = tensors[0]
-    dense = first.is_contiguous() or first.is_contiguous(memory_format=torch.channels_last)
-    return dense and len(set(map(Tensor.stride, tensors))) == 1

@@ -7,7 +7,7 @@ from torch.optim.sgd import sgd
 
 from .._stepping.geometry import Array, Geometry
 from .._torch import multiply_each
-from .base import Group, can_fuse, decayed_gradient
+from .base import Group, decayed_gradient
 
 CARRIED = "momentum_buffer"
 COUNTS_STEPS = False
@@ -43,10 +43,7 @@ def step(
 def step_flat(
     params: list[Tensor], grads: list[Tensor], slots: list[list[Tensor]], age: int, group: Group
 ) -> None:
-    lr = group["lr"]
-    # Only the fused step takes a rate that is on an accelerator without reading it back.
-    fused = isinstance(lr, Tensor) and not lr.is_cpu and can_fuse(params, grads, *slots)
-    foreach = not fused and group["foreach"] is not False and len(params) > 1
+    foreach = group["foreach"] is not False and len(params) > 1
     if foreach and params[0].is_cpu:
         foreach = not group["nesterov"] and sum(map(Tensor.numel, grads)) < _FOREACH_BELOW
     if foreach and group["nesterov"]:
@@ -57,10 +54,10 @@ def step_flat(
         grads,
         buffers,
         foreach=foreach,
-        fused=fused,
+        fused=False,
         weight_decay=group["weight_decay"],
         momentum=group["momentum"],
-        lr=lr,
+        lr=group["lr"],
         dampening=_dampening(age, group),
         nesterov=group["nesterov"],
         maximize=group["maximize"],

@@ -66,7 +66,7 @@ def _sorted(
         if not stock:
             open_buckets.clear()  # the user's code may read any other parameter: keep the order
         family = kernel and kernel.family()
-        key = family, kernel and grad.shape, grad.dtype, grad.device, age
+        key: object = family, kernel and grad.shape, grad.dtype, grad.device, age
         if grad.is_sparse or (kernel is not None and family is None):
             key = (place,)
         if (bucket := open_buckets.get(key)) is None:

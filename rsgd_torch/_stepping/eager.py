@@ -9,6 +9,7 @@ from torch import Tensor
 from .._rules.base import Group, Rule
 from .._torch import copy_each, without_autograd_bookkeeping, without_subclass_lookup
 from ..kernels.base import Kernel, Moved
+from ..kernels.flat import Flat
 from ..kernels.precision import full_precision
 from .buckets import Bucket, touched_rows
 
@@ -24,7 +25,13 @@ def move(bucket: Bucket, roles: Roles, rule: Rule, age: int, group: Group) -> No
         for (table,), (part,) in zip(roles[1:], parts, strict=True):
             table.index_copy_(0, rows, part)
     elif bucket.kernel is None:
-        rule.step_flat(params, grads, slots, age, group)
+        if not isinstance(lr := group["lr"], Tensor) or lr.is_cpu or grads[0].is_complex():
+            rule.step_flat(params, grads, slots, age, group)
+            return
+        for own in zip(*roles, strict=True):
+            results = _results(Flat(None), False, [[each] for each in own], rule, age, group)
+            for target, values in zip(own[1:], results, strict=True):
+                target.copy_(values)
     elif grads[0].numel():
         kernel = type(bucket.kernel)(bucket.kernel.manifold)  # anew, as it may keep a curvature
         try:

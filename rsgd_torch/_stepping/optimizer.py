@@ -26,7 +26,7 @@ _REFUSED = {
 class RiemannianOptimizer(Optimizer):
     """A subclass gives its rule, and checks the options that are its own."""
 
-    _rule: ClassVar[Rule]
+    _rule: Rule
     _family: ClassVar[str]  # as in "plain SGD"
     _marks: ClassVar[tuple[str, ...]]  # options that, together, only this family's groups have
 

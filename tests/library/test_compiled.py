@@ -202,7 +202,16 @@ def test_threads_and_a_forked_process_step_as_one_thread_does():
 
 
 def test_the_kernels_again_with_bounds_checked():
-    arguments = "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", "each_kernel or sparse or reaches"
+    arguments = (
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        __file__,
+        "-k",
+        "each_kernel or sparse or reaches",
+    )
     assert " passed" in python(*arguments, NUMBA_BOUNDSCHECK="1", NUMBA_OPT="0").stdout
 
 

@@ -3,7 +3,16 @@
 import geoopt
 import pytest
 import torch
-from helpers import MANIFOLDS, assert_same, each_optimizer, give_gradients, parameters, slots, twins
+from helpers import (
+    MANIFOLDS,
+    assert_same,
+    each_optimizer,
+    give_gradients,
+    parameters,
+    slots,
+    step_together,
+    twins,
+)
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -104,6 +113,17 @@ def test_a_rate_on_the_device_is_not_read_back(fake_cuda, make):
     with Watch(True) as watch:
         optimizer.step()
     assert (watch.reads, watch.strays) == (0, [])
+
+
+@each_optimizer
+def test_a_rate_on_a_device_gives_the_step_of_a_number(make):
+    class Elsewhere(torch.Tensor):
+        is_cpu = False
+
+    ours = parameters("canonical-thin", 2) + parameters("euclidean", 2) + parameters("lorentz")
+    theirs, options = twins(ours), {"weight_decay": 0.1, "foreach": False}
+    rate = torch.tensor([0.02], dtype=torch.float64).as_subclass(Elsewhere)
+    step_together(3, (ours, make(ours, rate, **options)), (theirs, make(theirs, 0.02, **options)))
 
 
 @each_optimizer
