@@ -11,7 +11,7 @@ from .batches import Rows, distinct
 
 # A loss below this share of the data's mean square is rounding, and is reported as 0.
 _ROUNDING = 1e-10
-_MAX_COMPILED_RANK = 128
+_MAX_COMPILED_RANK = 32  # above it, the matrix library is faster
 _MOMENT_ROWS = 512
 
 
