@@ -118,7 +118,7 @@ def _peers(case: Case, kind: Any) -> list[tuple[Any, dict[str, Any]]]:
 
 
 def _first_step(name: str, cache: str) -> Row:
-    os.environ["NUMBA_CACHE_DIR"] = cache
+    os.environ["NUMBA_CACHE_DIR"] = cache  # read when the step imports Numba
     case = next(case for case in CASES if case.name == name)
     optimizer = RiemannianAdam(parameters(case, torch.device("cpu")))
     started = time.perf_counter()

@@ -43,7 +43,7 @@ def current() -> Reader:
     """The reader that is asking for a pass's first list."""
     reader, prefetched = Reader(), 0
     for frame in _loading_frames():
-        owner = frame.f_locals.get("self")
+        owner: Any = frame.f_locals.get("self")
         kinds = {kind.__name__ for kind in type(owner).__mro__}
         if "SkipBatchSampler" in kinds:
             reader.opaque, reader.skips = True, owner.skip_batches

@@ -106,7 +106,8 @@ def plain_kernel(param: Any) -> Kernel | None:
 
 def entry_of(manifold: Any) -> Entry | None:
     """Its entry in the table, if it is certain to step as that entry's manifold does."""
-    if (stock := _stock(kind := type(manifold))) is None:
+    kind: Any = type(manifold)
+    if (stock := _stock(kind)) is None:
         return None
     entry, read, originals = stock
     return entry if read(kind) == originals and REACHED.isdisjoint(manifold.__dict__) else None

@@ -38,7 +38,7 @@ def update(
             gaps = [age - ages[0] for age in ages]
     manifolds = [getattr(param, "manifold", None) for param in params]
     tuned = group["foreach"] is not False
-    key = list(map(id, manifolds)), gaps, tuned, dispatch_modes()
+    key = list(map(id, manifolds)), gaps, names, tuned, dispatch_modes()
     if plan is None or not plan.fits(grads, key):
         grads = list(map(_steppable, params, grads))
         plan = Plan(manifolds, grads, ages, tuned, key)

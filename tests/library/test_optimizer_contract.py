@@ -247,6 +247,7 @@ def test_whatever_changes_between_steps_is_noticed(make):
         lambda params, _: params[3].manifold.isp_c.data.fill_(-1),
         lambda params, optimizer: optimizer.state.clear(),
         lambda params, optimizer: optimizer.param_groups[0]["params"].reverse(),
+        lambda params, optimizer: optimizer.param_groups[0].update(momentum=0, amsgrad=True),
         replace_method,
         resize,
     ]

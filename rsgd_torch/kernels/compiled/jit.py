@@ -4,6 +4,7 @@ import hashlib
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -19,6 +20,11 @@ FAILURE = NumbaError
 
 # Sums may be reordered, but NaN and infinity keep their meaning.
 _OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+
+# Numba would watch a function's own file, and miss a change to a part that it calls.
+_SOURCES = hashlib.sha256(
+    b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))
+).digest()
 
 # For a function that only compiled ones call. It becomes part of each.
 part = register_jitable(forceinline=True, **_OPTIONS)
@@ -55,6 +61,9 @@ class _Cache(caching.FunctionCache):
     """Whatever goes wrong with it, the function is compiled again."""
 
     _impl_class = _Checksummed
+
+    def _index_key(self, signature: Any, target: Any) -> Any:
+        return *super()._index_key(signature, target), _SOURCES
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

@@ -12,7 +12,10 @@ from .base import Compiled
 from .copying import aligned, copy, sum_rows
 from .stacks import Declined, Layout, Stack
 
-_NUMPY = {torch.float32: np.dtype(np.float32), torch.float64: np.dtype(np.float64)}
+_NUMPY: dict[torch.dtype, np.dtype] = {
+    torch.float32: np.dtype(np.float32),
+    torch.float64: np.dtype(np.float64),
+}
 
 
 class Transfer:
