@@ -41,7 +41,7 @@ class AdaptiveGrowth(LiveSchedule):
 
     Attributes:
         milestones: the (step, size) pairs so far.
-        grad_norm: a rough estimate of the full gradient's norm. None in the first 20 steps.
+        grad_norm: a rough estimate of the full gradient's norm. None for the first dozen steps.
 
     >>> from rsgd_torch import IncreasingBatchSampler
     >>> data = torch.randn(500, 20, generator=torch.Generator().manual_seed(0))

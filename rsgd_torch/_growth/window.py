@@ -105,15 +105,12 @@ class Window:
             if not (probed[group] and rates[group]):
                 continue
             square = sum(probe[number] * probe[number] for probe in probes) / probed[group]
-            # A sparse row's momentum runs only in the steps that touch it.
-            turns: float = self.steps
-            if number in self.touched:
-                share = self.probe_rows[number] / (_PROBES * len(self.touched[number]))
-                turns = max(1, share * self.steps)
-            spread, slope = wandering(turns, *momenta[group])
+            rows = self.probe_rows.get(number)
+            share = rows / (_PROBES * len(self.touched[number])) if rows else 1
+            spread, slope = wandering(self.steps, share, *momenta[group])
             distance += distances[number] * distances[number] / rates[group]
             step += square
-            noise += square * spread * self.steps / turns
+            noise += square * spread
             persistence += square * slope
         norm = math.nan if gradient is None else float(gradient)
         return Reading(distance, step, noise, persistence, norm * norm)
