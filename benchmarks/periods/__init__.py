@@ -1,0 +1,1 @@
+"""The study of `AdaptiveGrowth` against fixed periods."""
