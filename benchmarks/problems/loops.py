@@ -30,7 +30,7 @@ _helper = njit(**OPTIONS, forceinline=True)
 
 
 @intrinsic
-def _prefetch(typing: Any, address: Any = None) -> Any:
+def _prefetch(typing: Any, address: Any) -> Any:
     """Ask for an address's cache line. It is a hint, which cannot fault."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
