@@ -14,7 +14,7 @@ import numpy as np
 from .errors import UserError
 
 _PARTIAL = ".partial"
-_CELLS_AT_ONCE = 100_000
+_CELLS_AT_ONCE = 10_000
 # Apostrophes count too, so that taking one off always gives the label back.
 _FORMULA = re.compile(r"[\s']*[-=+@\uff0d\uff1d\uff0b\uff20]")
 _inputs: set[Path] = set()

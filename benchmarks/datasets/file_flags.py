@@ -3,11 +3,11 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Literal
 
 import torch
 
-from . import user_files
 from .hints import Hints
 from .types import Matrix, Pairs, Ratings
 
@@ -67,22 +67,28 @@ def add(
 
 
 def read_matrix(args: argparse.Namespace, dtype: torch.dtype) -> Matrix:
-    return user_files.read_matrix(args.data, _hints(args), dtype)
+    return _readers().read_matrix(args.data, _hints(args), dtype)
 
 
 def read_ratings(args: argparse.Namespace, dtype: torch.dtype, samples: str) -> Ratings:
     """`samples` is "items" or "users"."""
-    return user_files.read_ratings(args.data, _hints(args), dtype, samples)
+    return _readers().read_ratings(args.data, _hints(args), dtype, samples)
 
 
 def read_pairs(args: argparse.Namespace) -> Pairs:
     """The (child, ancestor) pairs of `--data`."""
-    return user_files.read_pairs(args.data, _hints(args))
+    return _readers().read_pairs(args.data, _hints(args))
 
 
 def read_wanted(path: Path, args: argparse.Namespace, known: Ratings) -> Pairs:
     """The (user, item) pairs of a second file, beside the ratings `known`."""
-    return user_files.read_wanted(path, _hints(args), known)
+    return _readers().read_wanted(path, _hints(args), known)
+
+
+def _readers() -> ModuleType:
+    from . import user_files  # Arrow takes 35 MB, which a public data set need not pay
+
+    return user_files
 
 
 def _hints(args: argparse.Namespace) -> Hints:

@@ -33,7 +33,10 @@ _COIL100_CACHE = "coil100/gray32.npy"
 
 
 def load(name: str | None, folder: DataFolder, dtype: torch.dtype) -> Matrix:
-    """With no name: MNIST, or digits if MNIST cannot be had."""
+    """With no name: MNIST, or digits if MNIST cannot be had.
+
+    `torch.uint8` leaves the pixels as they are stored: bytes to 255, but float64 to 1 for digits.
+    """
     if name is None:
         try:
             return load("mnist", folder, dtype)
@@ -48,7 +51,9 @@ def load(name: str | None, folder: DataFolder, dtype: torch.dtype) -> Matrix:
     else:
         pixels, shown = digits() if name == "digits" else mnist(folder)
         classes = {"digit": shown}
-    rows = pixels.to(dtype) if name == "digits" else pixels.to(dtype).div_(255)
+    rows = pixels
+    if dtype != torch.uint8:
+        rows = pixels.to(dtype) if name == "digits" else pixels.to(dtype).div_(255)
     labels = {key: list(map(str, values.tolist())) for key, values in classes.items()}
     names = [f"pixel {number}" for number in Counted(rows.shape[1])]
     return Matrix(name, rows, names, {"row": Counted(len(rows)), **labels})

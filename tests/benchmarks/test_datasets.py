@@ -163,6 +163,8 @@ def test_mnist_is_downloaded_and_unpacked(server, tmp_path, monkeypatch):
     data = images.load(None, DataFolder(tmp_path), torch.float32)
     assert data.name == "mnist"
     assert torch.equal(data.rows, torch.arange(8).view(2, 4) / 255)
+    stored = images.load("mnist", DataFolder(tmp_path), torch.uint8).rows
+    assert (stored.dtype, stored.flatten().tolist()) == (torch.uint8, list(range(8)))
     assert (list(data.labels["digit"]), len(data.column_names)) == (["0", "1"], 4)
 
 

@@ -77,11 +77,13 @@ def kinds(cells: pa.StringArray) -> np.ndarray:
     return each(kind, pc.if_else(plain, "a", cells), np.int8)
 
 
-def values(cells: pa.StringArray, mark: str) -> np.ndarray:
+def values(cells: pa.StringArray, mark: str, gaps: bool = False) -> np.ndarray:
     """The cells as float64, with NaN for each that is no number."""
     plain = cells
+    if gaps:  # Arrow is slow to refuse a cell
+        plain = pc.if_else(pc.is_in(cells, pa.array(["", "NA", "?", "-"])), "nan", cells)
     if mark == "comma":  # a point then groups digits, which Arrow must not take for a fraction
-        plain = pc.replace_substring(pc.replace_substring(cells, ".", "_"), ",", ".")
+        plain = pc.replace_substring(pc.replace_substring(plain, ".", "_"), ",", ".")
     try:
         return np.asarray(plain.cast(pa.float64()))
     except pa.ArrowInvalid:

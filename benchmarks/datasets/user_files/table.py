@@ -141,7 +141,7 @@ class Table:
         elif mark == "comma":
             self.notes.append("commas are decimal marks")
         for cells in self.take(columns):
-            values = numbers.values(cells, mark)
+            values = numbers.values(cells, mark, gaps)
             bad = np.flatnonzero(~(np.abs(values) <= largest))
             if gaps and len(bad):
                 bad = bad[~each(numbers.is_missing, cells.take(bad), bool)]
