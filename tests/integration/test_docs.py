@@ -6,7 +6,7 @@ import shlex
 
 import nbformat
 import pytest
-from helpers import ROOT, code_blocks, environment, orthonormality_error, python
+from helpers import ROOT, code_blocks, environment, orthonormality_error
 from nbclient import NotebookClient
 
 import rsgd_torch
@@ -15,23 +15,24 @@ from benchmarks.harness import flags
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if code_blocks(page)], ids=lambda p: p.name
-)
+# test_frameworks.py runs the trainers' page.
+RUNNABLE = [page for page in PAGES if code_blocks(page) and page.stem != "trainers"]
+
+
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_a_pages_python_runs(page, tmp_path, monkeypatch, recwarn):
-    code = "\n".join(code_blocks(page))
-    if "lightning" in code:  # the frameworks change a process's global state
-        warned = python("-c", code, cwd=tmp_path).stderr
-    else:
-        monkeypatch.chdir(tmp_path)
-        exec(code, {})
-        warned = " ".join(str(warning.message) for warning in recwarn)
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(code_blocks(page)), {})
+    warned = " ".join(str(warning.message) for warning in recwarn)
     assert "manifold" not in warned  # none of our own warnings
 
 
-def test_the_readmes_loop_finds_the_principal_subspace():
-    exec(code_blocks(ROOT / "README.md")[0], names := {})
-    basis, data = names["basis"].detach(), names["data"]
+def test_the_readmes_loop_is_the_timed_one_and_finds_the_principal_subspace():
+    code = code_blocks(ROOT / "README.md")[0]
+    timed = (ROOT / "benchmarks/timing/user_loop.py").read_text().split('"""\n\n', 1)[1]
+    assert code.startswith(timed)
+    exec(code, names := {})
+    basis, data = names["basis"], names["data"]
     best = data.svd().S[: basis.shape[1]].square().sum()
     assert (data @ basis).square().sum() > 0.999 * best
     assert orthonormality_error(basis) < 1e-5
@@ -43,8 +44,11 @@ def test_a_pages_commands_parse_and_its_links_lead_somewhere(page, monkeypatch):
     monkeypatch.setattr(flags, "execute", lambda parser, _, argv: parser.parse_args(argv))
     for module, arguments in re.findall(r"-m (?:rsgd_torch\.)?(benchmarks\.\w+)([^`#|\n]*)", text):
         assert importlib.import_module(module).main(shlex.split(arguments))
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        assert (linked := page.parent / (target or page.name)).exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
 
 
 def test_the_public_names_are_the_documented_ones():

@@ -41,5 +41,12 @@ def test_an_installed_copy_works(source, tmp_path):
     where = f"import rsgd_torch; assert rsgd_torch.__file__.startswith({str(site)!r})\n"
     command = "import runpy; runpy.run_module('rsgd_torch.benchmarks.pca', run_name='__main__')"
     script = where + code_blocks(ROOT / "README.md")[0] + command
-    python("-c", script, "--dataset=digits", "--steps=20", cwd=elsewhere, PYTHONPATH=str(site))
+    # The wheel is read-only, as far as root can be kept out. Compiling once is enough.
+    for folder in list(site.rglob("__pycache__")):
+        shutil.rmtree(folder)
+        folder.touch()
+    settings = {"PYTHONPATH": str(site), "RSGD_COMPILED": str(int(source == "wheel"))}
+    done = python("-c", script, "--dataset=digits", "--steps=20", cwd=elsewhere, **settings)
+    assert "Numba" not in done.stderr
+    assert bool(list(tmp_path.glob("cache/**/*.nbc"))) == (source == "wheel")
     assert len(json.loads((elsewhere / "results/pca-digits/summary.json").read_text())["runs"]) == 3
