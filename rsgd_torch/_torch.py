@@ -66,23 +66,28 @@ def own_tensors(module: Any) -> dict[str, Any]:
 
 
 def with_hooks(step: F) -> F:
-    """torch's wrapper of `Optimizer.step`, entered only when a hook or a profiler would notice.
+    """torch's wrapper of `Optimizer.step`, less its profiler record when nothing profiles.
 
-    Its profiler record costs as much as a small compiled step.
+    That record costs as much as a small compiled step.
     """
     wrapped = Optimizer.profile_hook_step(step)
 
     @wraps(step)
-    def either(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
-        watched = (
-            torch.compiler.is_compiling()
-            or self._optimizer_step_pre_hooks
-            or self._optimizer_step_post_hooks
-            or _global_optimizer_pre_hooks
-            or _global_optimizer_post_hooks
-            or is_profiling()
-        )
-        return (wrapped if watched else step)(self, *args, **kwargs)
+    def hooked(*args: Any, **kwargs: Any) -> Any:
+        if torch.compiler.is_compiling() or is_profiling():
+            return wrapped(*args, **kwargs)
+        if _global_optimizer_pre_hooks or _global_optimizer_post_hooks:
+            return wrapped(*args, **kwargs)
+        optimizer = args[0]
+        for hook in optimizer._optimizer_step_pre_hooks.values():
+            if (replaced := hook(optimizer, args, kwargs)) is not None:
+                if not (isinstance(replaced, tuple) and len(replaced) == 2):
+                    raise RuntimeError(f"{hook} must return None or (args, kwargs), not {replaced}")
+                args, kwargs = replaced
+        loss = step(*args, **kwargs)
+        for hook in optimizer._optimizer_step_post_hooks.values():
+            hook(optimizer, args, kwargs)
+        return loss
 
-    cast(Any, either).hooked = True  # or torch would wrap it again
-    return cast(F, either)
+    cast(Any, hooked).hooked = True  # or torch would wrap it again
+    return cast(F, hooked)
