@@ -15,7 +15,6 @@ import torch
 from PIL import Image
 from torchvision.datasets import MNIST
 
-from benchmarks import pca
 from benchmarks.datasets import download, images, ratings
 from benchmarks.datasets.download import DataFolder
 from benchmarks.errors import UserError
@@ -169,12 +168,10 @@ def test_mnist_is_downloaded_and_unpacked(server, tmp_path, monkeypatch):
 
 
 def test_without_mnist_the_default_is_digits_and_naming_it_is_an_error(server, tmp_path, capsys):
-    flags = ["--data-dir", str(tmp_path), "--out", str(tmp_path / "out"), "--steps", "5"]
-    assert pca.main(flags) == 0
+    assert images.load(None, DataFolder(tmp_path), torch.float32).name == "digits"
     assert "Running on digits instead" in capsys.readouterr().out
-    assert '"dataset": "digits"' in (tmp_path / "out/summary.json").read_text()
-    assert pca.main([*flags, "--dataset", "mnist"]) == 1
-    assert str(tmp_path / "MNIST/raw") in capsys.readouterr().err
+    with pytest.raises(UserError, match=str(tmp_path / "MNIST/raw")):
+        images.load("mnist", DataFolder(tmp_path), torch.float32)
 
 
 def test_coil_is_ordered_by_number_and_cached(server, tmp_path, monkeypatch):

@@ -251,6 +251,7 @@ def test_a_fault_is_named_with_its_place(file, read, content, message):
         ('"a,b",c,d,e\n3,4,5,6\n', Hints(columns=["a,b", "c:"], drop=["3"]), [[3, 4, 6]]),
         ("a,b,c\n3,4,$5\n", Hints(drop=["2-3"]), [[3]]),
         ('1,"odd\n2\n3,4\n', Hints(skip_rows=2), [[3, 4]]),
+        ('"0,05","0,25"\n', Hints(columns=["2"]), [[0.25]]),
         ("3~4\n", Hints(separator="~"), [[3, 4]]),
         ("宽,高\n3,4\n".encode("gbk"), Hints(encoding="gbk", columns=["高"]), [[4]]),
     ],

@@ -95,7 +95,7 @@ def _starts_with_title(table: Table, width: int, least: int) -> bool:
         short = [""] * (len(second.cells) == width - 1)
         above = over_numbers(short + second.cells, rest)
         last = bool(rest) and (is_names(rest[0].cells) or rest[0].line > second.line + 1)
-        another = len(second.cells) == 1 or (
+        another = len(second.cells) < max(2, width - 1) or (
             len(filled(second)) == 1 and last and len(cells) < width
         )
         if len(cells) < width - 1 or another or any(map(numbers.is_text, above)):

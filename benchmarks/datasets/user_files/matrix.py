@@ -78,8 +78,8 @@ def _check_commas(table: Table) -> None:
 
 
 def _may_be_split(table: Table) -> bool:
-    pair = r"-?(0|[1-9]\d*),\d+"
-    return all(re.fullmatch(f"{pair}(,{pair})*", ",".join(row.cells)) for row in table.head)
+    pair = r"-?(0|[1-9]\d*);\d+"
+    return all(re.fullmatch(f"{pair}(;{pair})*", ";".join(row.cells)) for row in table.head)
 
 
 def _choose_columns(table: Table) -> None:
