@@ -39,7 +39,7 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
     if precondition is None and args.lr is not None:  # a rate is meant for plain steps
         precondition = False
     problem, preset = presets.pca(
-        source.data, args.rank, device, precondition, args.center, args.scale
+        source.data, args.rank, device, precondition, args.center, args.scale, flags.dtype_of(args)
     )
     if problem.preconditioned:
         say(f"Steps are preconditioned: the variances span a factor of {problem.spread():,.0f}.")
@@ -49,14 +49,15 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
 
 
 def _read(args: argparse.Namespace) -> Standardized:
-    dtype = flags.dtype_of(args)
+    dtype, changed = flags.dtype_of(args), args.center or args.scale
     with machine.first_rank_first():
         if args.data:  # rounded only after centring, or a column far from 0 would lose its digits
-            data = file_flags.read_matrix(
-                args, torch.float64 if args.center or args.scale else dtype
-            )
+            data = file_flags.read_matrix(args, torch.float64 if changed else dtype)
         else:
-            data = images.load(args.dataset, DataFolder(args.data_dir), dtype)
+            folder = DataFolder(args.data_dir)
+            data = images.load(args.dataset, folder, dtype if changed else torch.uint8)
+    if data.rows.is_floating_point() and not changed:
+        data = data._replace(rows=data.rows.to(dtype))
     return standardize(data, args.center, args.scale, dtype)
 
 

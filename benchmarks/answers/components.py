@@ -51,7 +51,7 @@ def write(problem: PCA, source: Standardized, best: Best) -> dict[str, Any]:
         moments / (float(problem.moment.trace()) or 1),
     )
     variances = moments * (problem.size / (problem.size - 1) if centred else 1)
-    scores = data.rows @ components.T.to(data.rows.dtype)
+    scores = torch.cat([rows @ components.T.to(rows.dtype) for rows in problem.data.in_order()])
     labels = data.labels or {"row": Counted(problem.size)}
     zeros = torch.zeros(problem.dimension, dtype=torch.float64)
     loadings = {
@@ -103,7 +103,7 @@ def _shortfalls(problem: PCA, moments: Tensor) -> Tensor:
     exact = problem.eigenvalues[: problem.rank].cpu()
     # The moment matrix is in float64, but the rows were rounded to the run's dtype.
     floor = (
-        max(_EIGENVALUE_ROUNDING, torch.finfo(problem.data.rows.dtype).eps ** 2 * 100) * exact[0]
+        max(_EIGENVALUE_ROUNDING, torch.finfo(problem.data.like.dtype).eps ** 2 * 100) * exact[0]
     )
     return ((exact - moments) / exact).where(exact > floor, 0)
 

@@ -52,12 +52,13 @@ def pca(
     precondition: bool | None = False,
     center: bool = False,
     scale: bool = False,
+    dtype: torch.dtype = torch.float32,
 ) -> tuple[PCA, Preset]:
     """`center` and `scale` say what was done to `data`. With None, the data decide the steps."""
     width = data.rows.shape[1]
     # The paper's text gives COIL-100 rank 10, but its results are for 100.
     usual = 100 if data.name == "coil100" else PAPER_RANK
-    problem = PCA(data, rank or (usual if usual <= width else max(1, width - 1)), device)
+    problem = PCA(data, rank or (usual if usual <= width else max(1, width - 1)), device, dtype)
     problem.identity |= if_set(center=center, scale=scale)
     papers = not (center or scale) and (rank is not None or usual <= width)
     if precondition is None and not (papers and data.name in PUBLISHED):

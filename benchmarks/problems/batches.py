@@ -1,5 +1,6 @@
 """Read a batch cheaply: each sample once, however often it was drawn, and a piece at a time."""
 
+import hashlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,6 +15,8 @@ _PIECE_BYTES = {"cpu": 2**23}  # stays in the cache between its two products
 _ACCELERATOR_PIECE_BYTES = 2**28
 # The CPU's matrix library compiles code for each new shape, so pieces come in few lengths.
 _LENGTH_STEP = 64
+ORDERED_LENGTH = 512
+WHITE = 255
 
 
 def distinct(indices: Tensor, size: int, weight: float, multiple: int = 1) -> tuple[Tensor, Tensor]:
@@ -39,22 +42,42 @@ def distinct(indices: Tensor, size: int, weight: float, multiple: int = 1) -> tu
 
 
 class Rows:
-    """A matrix with a sample a row."""
+    """A matrix with a sample a row. Bytes are pixels: they stand for themselves over 255."""
 
-    def __init__(self, rows: Tensor) -> None:
-        self.rows = rows
+    def __init__(self, rows: Tensor, dtype: torch.dtype = torch.float32) -> None:
+        """`dtype` is what pixels are widened to."""
+        self.stored, self.packed = rows, rows.dtype == torch.uint8
+        self.like = rows.new_empty(0, dtype=dtype if self.packed else rows.dtype)
         budget = _PIECE_BYTES.get(rows.device.type, _ACCELERATOR_PIECE_BYTES)
-        steps = max(1, budget // (rows.shape[1] * rows.element_size() * _LENGTH_STEP))
+        steps = max(1, budget // (rows.shape[1] * self.like.element_size() * _LENGTH_STEP))
         self.piece_length = min(steps, -(-len(rows) // _LENGTH_STEP)) * _LENGTH_STEP
         self._buffer = rows.new_empty(self.piece_length, rows.shape[1])
 
+    @property
+    def rows(self) -> Tensor:
+        """The whole matrix: a new copy, if it is packed."""
+        return self._unpacked(self.stored)
+
+    def in_order(self) -> Iterator[Tensor]:
+        return map(self._unpacked, self.stored.split(ORDERED_LENGTH))
+
+    def checksum(self) -> str:
+        """That of `datasets.types` for the whole matrix, however it is stored."""
+        digest = hashlib.sha256()
+        for piece in self.in_order():
+            digest.update(piece.numpy().data)
+        return digest.hexdigest()[:16]
+
     def pieces(self, indices: Tensor, weight: float) -> Iterator[tuple[Tensor, Tensor]]:
         """(rows, weights), as `distinct` gives them. Each piece overwrites the one before."""
-        size, device = len(self.rows), self.rows.device
+        size, device = len(self.stored), self.like.device
         multiple = 1 if len(indices) < size * _COUNT_FROM else _LENGTH_STEP
         samples, weights = distinct(indices, size, weight, multiple)
-        samples, weights = upload(samples, device), upload(weights, device, self.rows.dtype)
+        samples, weights = upload(samples, device), upload(weights, device, self.like.dtype)
         for start in range(0, len(samples), self.piece_length):
             piece = samples[start : start + self.piece_length]
-            rows = torch.index_select(self.rows, 0, piece, out=self._buffer[: len(piece)])
-            yield rows, weights[start : start + self.piece_length]
+            rows = torch.index_select(self.stored, 0, piece, out=self._buffer[: len(piece)])
+            yield self._unpacked(rows), weights[start : start + self.piece_length]
+
+    def _unpacked(self, stored: Tensor) -> Tensor:
+        return stored.to(self.like.dtype).div_(WHITE) if self.packed else stored

@@ -24,11 +24,13 @@ _REALS = {torch.float32: "float32", torch.float64: "float64"}
 _WORK_A_THREAD = 15_000_000  # less does not repay its start
 
 
+def is_wanted(like: Tensor) -> bool:
+    return like.is_cpu and like.dtype in _REALS and os.environ.get("RSGD_COMPILED") != "0"
+
+
 def kernel(name: str, like: Tensor) -> Kernel | None:
     """That function of `loops` for `like`'s dtype, or None if torch must do the work."""
-    if not like.is_cpu or like.dtype not in _REALS or os.environ.get("RSGD_COMPILED") == "0":
-        return None
-    return _compile(name, _REALS[like.dtype]) if _has_numba() else None
+    return _compile(name, _REALS[like.dtype]) if is_wanted(like) and _has_numba() else None
 
 
 def columns(basis: Tensor, shape: tuple[int, int], multiple: int = 1) -> np.ndarray:

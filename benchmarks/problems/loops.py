@@ -17,6 +17,7 @@ from .compiled import OPTIONS
 
 SIGNATURES = {
     "pca": "void({real}[:, ::1], int64[::1], {real}[::1], {real}[:, ::1], {real}[:, ::1])",
+    "pca_of_bytes": "void(uint8[:, ::1], int64[::1], {real}[::1], {real}[:, ::1], {real}[:, ::1])",
     "completion": (
         "float64(int64[::1], int64[::1], uint32[::1], {real}[::1], int64[::1], float64[::1], "
         "{real}[:, ::1], float64, {real}[:, ::1], boolean[::1], float64[:, ::1], float64[:, ::1])"
@@ -81,6 +82,24 @@ def pca(rows: Array, samples: Array, weights: Array, basis: Array, total: Array)
                 p, q, s, t = a[j], b[j], c[j], d[j]
                 for_u[j] = for_u[j] + au * p + bu * q + cu * s + du * t
                 for_v[j] = for_v[j] + av * p + bv * q + cv * s + dv * t
+
+
+_pca = _helper(pca)
+
+
+def pca_of_bytes(rows: Array, samples: Array, weights: Array, basis: Array, total: Array) -> None:
+    """`pca` for rows of bytes, which are widened four at a time."""
+    count, dimension, start = len(samples), rows.shape[1], np.intp(rows.ctypes.data)
+    four, in_order = np.empty((4, dimension), basis.dtype), np.empty(4, np.int64)
+    for i in range(0, count, 4):
+        for m in range(4):
+            ahead = start + samples[min(i + 4 + m, count - 1)] * dimension
+            for offset in range(0, dimension + _CACHE_LINE - 1, _CACHE_LINE):
+                _prefetch(ahead + offset)
+            row, wide, in_order[m] = rows[samples[i + m]], four[m], m
+            for j in range(dimension):
+                wide[j] = row[j]
+        _pca(four, in_order, weights[i : i + 4], basis, total)
 
 
 def completion(

@@ -5,47 +5,51 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..datasets.types import Matrix, checksum
+from ..datasets.types import Matrix
 from . import base, compiled
-from .batches import Rows, distinct
+from .batches import ORDERED_LENGTH, WHITE, Rows, distinct
 
 # A loss below this share of the data's mean square is rounding, and is reported as 0.
 _ROUNDING = 1e-10
 _MAX_COMPILED_RANK = 32  # above it, the matrix library is faster
-_MOMENT_ROWS = 512
 
 
 class PCA:
-    def __init__(self, data: Matrix, rank: int, device: torch.device) -> None:
+    def __init__(
+        self, data: Matrix, rank: int, device: torch.device, dtype: torch.dtype = torch.float32
+    ) -> None:
+        """`dtype` is for rows of bytes; others keep their own."""
         self.size, self.dimension = data.rows.shape
         base.check_rank(rank, self.dimension, data.name, "columns")
         self.rank, self.device, self.preconditioned = rank, device, False
-        self.data = Rows(data.rows.to(device).contiguous())
+        source, small = Rows(data.rows.contiguous(), dtype), rank <= _MAX_COMPILED_RANK
+        # Only the compiled loop reads bytes at no cost, and they take a quarter of the room.
+        as_is = small and device.type == "cpu" and compiled.is_wanted(source.like)
+        self.data = source if as_is else Rows(source.rows.to(device))
         self.identity = base.identify(
             "pca",
             data.name,
-            self.data.rows,
+            self.data.like,
             samples=self.size,
             dimension=self.dimension,
             rank=rank,
-            checksum=checksum(data.rows),
+            checksum=source.checksum(),
         )
         # For evaluation alone. Training reads the rows that were drawn.
         self.evaluation_cost = 4 * self.dimension
-        self.moment = self.data.rows.new_zeros(self.dimension, self.dimension, dtype=torch.float64)
-        buffer = self.moment.new_empty(_MOMENT_ROWS, self.dimension)
-        for piece in self.data.rows.split(_MOMENT_ROWS):
+        self.moment = self.data.like.new_zeros(self.dimension, self.dimension, dtype=torch.float64)
+        buffer = self.moment.new_empty(ORDERED_LENGTH, self.dimension)
+        for piece in self.data.in_order():
             wide = buffer[: len(piece)].copy_(piece)
             self.moment.addmm_(wide.T, wide, alpha=1 / self.size)
         values, vectors = torch.linalg.eigh(self.moment)
         self.eigenvalues, self.eigenvectors = values.flip(0), vectors.flip(1)
-        self._kernel = (
-            compiled.kernel("pca", self.data.rows) if rank <= _MAX_COMPILED_RANK else None
-        )
+        name = "pca_of_bytes" if self.data.packed else "pca"
+        self._kernel = compiled.kernel(name, self.data.like) if small else None
 
     def safe_rate(self) -> float:
         """0.4 of the rate at which steps overshoot: what the paper's 0.01 is for MNIST."""
-        return base.rate(0.4, float(self.eigenvalues[0]), self.data.rows)
+        return base.rate(0.4, float(self.eigenvalues[0]), self.data.like)
 
     def spread(self) -> float:
         """The largest of the r leading eigenvalues over the least that is more than rounding."""
@@ -62,7 +66,7 @@ class PCA:
 
     def start(self, seed: int) -> list[Tensor]:
         basis = base.uniform_basis(self.dimension, self.rank, seed)
-        return [base.parameter(basis, geoopt.Stiefel(canonical=False), self.data.rows)]
+        return [base.parameter(basis, geoopt.Stiefel(canonical=False), self.data.like)]
 
     def accumulate(self, params: list[Tensor], indices: Tensor, weight: float) -> None:
         # On the manifold the loss is ‖x‖² − ‖Uᵀx‖², whose gradient is −2xxᵀU.
@@ -80,10 +84,10 @@ class PCA:
             for rows, weights in self.data.pieces(indices, weight):
                 total.addmm_((rows @ basis).T.contiguous().mul_(weights), rows)
             return total.T
-        matrix = self.data.rows.numpy()
+        matrix = self.data.stored.numpy()
         directions = compiled.columns(basis, (self.dimension, self.rank), multiple=2)
         samples, shares = (each.numpy() for each in distinct(indices, self.size, weight, 4))
-        shares = shares.astype(matrix.dtype)
+        shares = (shares / WHITE**2 if self.data.packed else shares).astype(directions.dtype)
 
         def add(fours: slice, total: np.ndarray) -> None:
             part = slice(4 * fours.start, 4 * fours.stop)

@@ -7,19 +7,19 @@ import pytest
 import torch
 
 from benchmarks.datasets.ratings import synthetic
-from benchmarks.datasets.types import Matrix
+from benchmarks.datasets.types import Matrix, checksum
 from benchmarks.problems import compiled, loops
 from benchmarks.problems.completion import Completion
 from benchmarks.problems.pca import PCA
 
 CPU = torch.device("cpu")
-KINDS = ["pca", "completion"]
+KINDS = ["pca", "pixels", "completion"]
 
 
 def build(kind, rank=3):
-    if kind == "pca":
+    if kind != "completion":
         rows = torch.rand(37, 90, generator=torch.Generator().manual_seed(0)).T  # not contiguous
-        return PCA(Matrix("x", rows), rank, CPU)
+        return PCA(Matrix("x", (rows * 256).byte() if kind == "pixels" else rows), rank, CPU)
     return Completion(synthetic((90, 37), 30, 9), rank, torch.float32, CPU)
 
 
@@ -36,8 +36,9 @@ def test_the_gradient_is_torchs_in_any_layout_and_with_values_that_are_not_finit
 ):
     monkeypatch.setenv("RSGD_COMPILED", "1")
     fast = build(kind, rank)
-    monkeypatch.setenv("RSGD_COMPILED", "0")
-    plain = build(kind, rank)
+    with monkeypatch.context() as patch:
+        patch.setenv("RSGD_COMPILED", "0")
+        plain = build(kind, rank)
     assert getattr(fast, "solver", fast)._kernel and not getattr(plain, "solver", plain)._kernel
     basis, drawn = fast.start(0)[0].data, torch.randint(90, (400,))
     for indices in (drawn[:1], drawn[:10:2], drawn.int()):
@@ -63,6 +64,21 @@ def test_nothing_out_of_bounds_is_followed(kind, monkeypatch):
         gradient(problem, basis.double(), torch.tensor([0]))
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_bytes_are_the_same_problem_as_their_values_over_255(dtype, monkeypatch):
+    monkeypatch.setenv("RSGD_COMPILED", "1")
+    pixels = torch.randint(256, (600, 5), dtype=torch.uint8)
+    values = pixels.to(dtype) / 255
+    packed, wide = (PCA(Matrix("x", rows), 2, CPU, dtype) for rows in (pixels, values))
+    assert packed.data.stored is pixels and torch.equal(packed.moment, wide.moment)
+    assert packed.identity == wide.identity and wide.identity["checksum"] == checksum(values)
+    basis, indices = wide.start(0)[0].data, torch.randint(600, (50,))
+    expected = gradient(wide, basis, indices)
+    torch.testing.assert_close(gradient(packed, basis, indices), expected)
+    packed._kernel = None  # as where Numba turns out to be missing
+    torch.testing.assert_close(gradient(packed, basis, indices), expected)
+
+
 @pytest.mark.parametrize("place", [-1, 37])
 def test_a_rating_outside_the_matrix_is_refused(place):
     data = synthetic((90, 37), 30, 2)
@@ -76,9 +92,10 @@ def test_without_numba_torch_does_the_work_after_one_warning(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
     monkeypatch.setattr(compiled, "_has_numba", compiled.cache(compiled._has_numba.__wrapped__))
     with pytest.warns(UserWarning, match="Numba cannot be imported") as warned:
-        problems = [build(kind) for kind in KINDS]
+        assert all(
+            gradient(p, p.start(0)[0].data, torch.arange(9)).any() for p in map(build, KINDS)
+        )
     assert len(warned) == 1
-    assert all(gradient(p, p.start(0)[0].data, torch.arange(9)).any() for p in problems)
 
 
 @pytest.fixture
