@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,11 @@ def is_wanted(like: Tensor) -> bool:
     return like.is_cpu and like.dtype in _REALS and os.environ.get("RSGD_COMPILED") != "0"
 
 
-def kernel(name: str, like: Tensor) -> Kernel | None:
-    """That function of `loops` for `like`'s dtype, or None if torch must do the work."""
-    return _compile(name, _REALS[like.dtype]) if is_wanted(like) and _has_numba() else None
+def kernel(name: str, like: Tensor, module: str = "loops") -> Kernel | None:
+    """That function of `module` for `like`'s dtype, or None if torch must do the work."""
+    if not (is_wanted(like) and _has_numba()):
+        return None
+    return _compile(name, _REALS[like.dtype], module)
 
 
 def columns(basis: Tensor, shape: tuple[int, int], multiple: int = 1) -> np.ndarray:
@@ -79,12 +82,11 @@ def _has_numba() -> bool:
 
 
 @cache
-def _compile(name: str, real: str) -> Kernel:
+def _compile(name: str, real: str, module: str = "loops") -> Kernel:
     """With one signature, so that arrays of any other dtype or layout are refused."""
     import numba
 
-    from . import loops
-
+    loops = import_module(f".{module}", __package__)
     function, signature = getattr(loops, name), loops.SIGNATURES[name].format(real=real)
 
     def build(cache: bool) -> Kernel:
