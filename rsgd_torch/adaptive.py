@@ -8,13 +8,13 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
 from torch.optim import Optimizer
 
 from . import _checks
 from ._growth import rule
+from ._growth.gauge import Gauge
 from ._growth.rule import Reading, Verdict
-from ._growth.window import Window, gradient_norm
+from ._growth.window import Window
 from ._sampling.live import LiveSchedule
 
 __all__ = ["AdaptiveGrowth"]
@@ -39,9 +39,7 @@ class AdaptiveGrowth(LiveSchedule):
             start after that. It must cover what a loader reads ahead.
         process_group: the ranks that share the batches, if they are not all ranks.
 
-    Attributes:
-        milestones: the (step, size) pairs so far.
-        grad_norm: a rough estimate of the full gradient's norm. None for the first dozen steps.
+    `milestones` lists the (step, size) pairs so far.
 
     >>> from rsgd_torch import IncreasingBatchSampler
     >>> data = torch.randn(500, 20, generator=torch.Generator().manual_seed(0))
@@ -78,29 +76,35 @@ class AdaptiveGrowth(LiveSchedule):
         if not 1 < self.factor < math.inf:
             raise ValueError(f"factor must be finite and above 1, got {factor!r}")
         self._process_group = process_group
-        self._reset_rule()
+        self._window: Window | None = None
+        self._gauge = Gauge()
         # The optimizer does not keep a discarded schedule, with its copy of the parameters, alive.
         for handle in (
-            optimizer.register_step_pre_hook(_weak_hook(self._before_step)),
-            optimizer.register_step_post_hook(_weak_hook(self._after_step)),
+            optimizer.register_step_pre_hook(_hook(self, type(self)._before_step)),
+            optimizer.register_step_post_hook(_hook(self, type(self)._after_step)),
         ):
             weakref.finalize(self, handle.remove)
+
+    @property
+    def grad_norm(self) -> float | None:
+        """A rough estimate of the full gradient's norm. None for the first dozen steps."""
+        return self._gauge.norm
 
     def __repr__(self) -> str:
         return f"{self._describe()[:-1]}, lag={self.lag})"
 
     def _before_step(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Arguments | None:
-        """Measure one gradient a window, before the optimizer can overwrite it."""
-        if self._window is None or not self._window.is_new:
+        """Now and then, measure the gradient before the optimizer can overwrite it."""
+        if self._clock < self._gauge.due or self._window is None or not self._window.starts:
             return None
         closure = args[1] if len(args) > 1 else kwargs.get("closure")
         if not callable(closure):
-            self._gradient = gradient_norm(self._optimizer)
+            self._gauge.measure(self._optimizer)
             return None
 
         def measured() -> Any:
             loss = closure()
-            self._gradient = gradient_norm(self._optimizer)
+            self._gauge.measure(self._optimizer)
             return loss
 
         if len(args) > 1:
@@ -109,75 +113,66 @@ class AdaptiveGrowth(LiveSchedule):
 
     def _after_step(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         if self._stepped():
-            window, optimizer = self._window, self._optimizer
-            if window is None or (window.measures_next and not window.fits(optimizer)):
-                self._window = Window.open(optimizer)
-            else:
-                window.count(optimizer)
-                if window.steps in rule.LOOKS:
-                    self._look(window)
+            window = self._window
+            if window is None or not window.step(self._optimizer):
+                self._window, self._gauge.sample = Window.open(self._optimizer), None
+            elif window.steps in rule.LOOKS:
+                self._look(window)
         self._publish()
 
     def _look(self, window: Window) -> None:
-        reading = self._agreed(window.read(self._optimizer, self._gradient))
+        reading, gauge = window.read(self._optimizer), self._gauge
+        sample = math.nan if gauge.sample is None else float(gauge.sample)
+        if self._num_replicas > 1 and dist.is_available() and dist.is_initialized():
+            *sums, sample = self._mean_of_ranks((*reading, sample))
+            reading = Reading(*sums)
         verdict = Verdict.RESTART  # if nothing moved, or not by a finite length
         if 0 < reading.noise < math.inf and math.isfinite(reading.distance):
             verdict = rule.judge(reading, window.steps, window.ratios)
             window.ratios.append(reading.ratio)
-            if math.isfinite(reading.gradient) and (
-                verdict is not Verdict.WAIT or self.grad_norm is None
-            ):
-                self.grad_norm = rule.full_gradient_norm(reading, window.steps)
+            if verdict is not Verdict.WAIT or gauge.norm is None:
+                gauge.update(reading, window.steps, sample, self._clock)
         if verdict is Verdict.WAIT:
             return
-        before = self.milestones
+        decided, gauge.sample = self._decided, None
         if verdict is Verdict.GROW:
             self._grow(self.factor)
-        self._window = window.reopened(self._optimizer) if self.milestones == before else None
+        self._window = window.following(self._optimizer) if self._decided == decided else None
 
-    def _agreed(self, reading: Reading) -> Reading:
-        """The ranks' mean. A shard, or one rounding error, would otherwise set them apart."""
-        if self._num_replicas == 1 or not (dist.is_available() and dist.is_initialized()):
-            return reading
-        readings: list[Any] = [None] * dist.get_world_size(self._process_group)
-        dist.all_gather_object(readings, tuple(reading), self._process_group)
-        return Reading(*(sum(values) / len(readings) for values in zip(*readings, strict=True)))
+    def _mean_of_ranks(self, values: tuple[float, ...]) -> list[float]:
+        """Without it, a shard or one rounding error would set the ranks' decisions apart."""
+        gathered: list[Any] = [None] * dist.get_world_size(self._process_group)
+        dist.all_gather_object(gathered, values, self._process_group)
+        return [sum(column) / len(gathered) for column in zip(*gathered, strict=True)]
 
     def _describe(self) -> str:
         return f"AdaptiveGrowth({self._decided[0][1]:.17g}, factor={self.factor!r})"
 
     def _rule_state(self) -> dict[str, Any]:
-        return {
-            "version": _VERSION,
-            "grad_norm": self.grad_norm,
-            "gradient": self._gradient,
-            "window": self._window and vars(self._window),
-        }
+        window = self._window and vars(self._window)
+        return {"version": _VERSION, "window": window, "gauge": vars(self._gauge)}
 
     def _load_rule_state(self, state: dict[str, Any]) -> None:
-        _checks.saved_state("AdaptiveGrowth", state, _VERSION, ("grad_norm", "gradient", "window"))
-        if state["window"] and not Window(**state["window"]).fits(self._optimizer):
+        _checks.saved_state("AdaptiveGrowth", state, _VERSION, ("window", "gauge"))
+        state = copy.deepcopy(state)
+        window = state["window"] and Window(**state["window"])
+        if window and window.values(self._optimizer) is None:
             raise ValueError(
                 "the state is from an AdaptiveGrowth that watched other parameters: build the "
                 "optimizer as it was, with all its groups, before loading the sampler's state"
             )
-        self._reset_rule()
-        state = copy.deepcopy(state)
-        self.grad_norm, self._gradient = state["grad_norm"], state["gradient"]
-        self._window = state["window"] and Window(**state["window"])
+        self._window, self._gauge = window, Gauge(**state["gauge"])
 
     def _reset_rule(self) -> None:
-        self.grad_norm: float | None = None
-        self._gradient: Tensor | None = None
-        self._window: Window | None = None
+        self._window, self._gauge = None, Gauge()
 
 
-def _weak_hook(method: Callable[..., Any]) -> Callable[..., Any]:
-    reference = weakref.WeakMethod(method)
+def _hook(schedule: AdaptiveGrowth, method: Callable[..., Any]) -> Callable[..., Any]:
+    reference, is_compiling = weakref.ref(schedule), torch.compiler.is_compiling
 
     def hook(optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if torch.compiler.is_compiling():  # counters in a graph would compile it at every step
+        if is_compiling():  # a counter in the graph would compile it again at every step
             return torch.compiler.disable(hook)(optimizer, args, kwargs)
-        return None if (alive := reference()) is None else alive(args, kwargs)
+        return None if (alive := reference()) is None else method(alive, args, kwargs)
 
     return hook

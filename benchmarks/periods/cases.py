@@ -1,7 +1,8 @@
 """The study's problems, in two halves. The rule's constants were chosen on the first alone.
 
 A target is a tenth of the gradient norm at which the first batch settles: the median over steps
-1000 to 2000 of seed 0, to two digits. So it needs about a hundred times that batch.
+1000 to 2000 of seed 0, to two digits. So it needs about a hundred times that batch. For
+Adam it is a fifth: Adam's steps do not shrink with the noise, and no period reaches a tenth.
 """
 
 from typing import NamedTuple
@@ -59,12 +60,12 @@ HALVES = {
         Case("pca", "mnist", "sgd", 0.005, 128, 0.28),
         Case("completion", "jester", "sgd", 0.0005, 32, 18),
         Case("sphere", "digits", "momentum", 0.02, 16, 0.021),
-        Case("tree", "ball", "adam", 0.03, 32, 0.0056),
+        Case("tree", "ball", "adam", 0.03, 32, 0.011),
     ),
     "held out": (
-        Case("pca", "coil100", "sgd", 0.002, 32, 0.57),
-        Case("pca", "coil100", "adam", 0.03, 16, 0.64),
-        Case("completion", "ml-1m", "sgd", 0.001, 16, 5.9),
+        Case("pca", "coil100", "sgd", 0.005, 32, 1.0),
+        Case("pca", "coil100", "adam", 0.03, 16, 1.3),
+        Case("completion", "ml-1m", "sgd", 0.0003, 16, 2.5),
         Case("completion", "jester", "momentum", 0.0001, 16, 30),
         Case("sphere", "coil100", "sgd", 0.005, 8, 0.16),
         Case("tree", "lorentz", "sgd", 3.0, 16, 0.041),

@@ -18,8 +18,8 @@ from ..problems.classifier import Classifier
 from ..problems.pca import PCA
 from ..timing.measure import Bench, Row, race
 
-# A turn spans several windows, so that it holds its share of looks.
-_TURN = 95
+# A turn spans several windows and a look at the gradient, so that it holds its share of each.
+_TURN = 280
 _ENDLESS = 10**7
 
 Optimize = Callable[[list[Tensor]], Optimizer]

@@ -22,7 +22,7 @@ STEP_COST = 200  # in gradient evaluations
 GIVE_UP = 6  # times the best period's cost
 
 _FORMAT = 1
-_MOST_COST = 5e7
+_MOST_COST = 3e7
 _MOST_BATCH = 2**18
 # The cost grows by this much between evaluations, near the target and far above it.
 _NEAR, _FAR = 1.03, 1.15
@@ -37,6 +37,9 @@ class Entry(NamedTuple):
     value: int  # the period, or the constant batch
     cost: float
     history: list[dict[str, float]]
+
+
+_NONE = Entry(0, math.inf, [])
 
 
 class Outcome(NamedTuple):
@@ -57,13 +60,15 @@ class Race:
             periods = sorted([*periods, self.entry("period", period, limit)], key=_cost)
             # The median needs the third and the fourth, and no dearer one.
             limit = min(limit, GIVE_UP * periods[0].cost, *map(_cost, periods[3:]))
+        if periods[0].cost == math.inf:
+            return Outcome(self.case, _NONE, periods, _NONE)
         limit = min(_MOST_COST, GIVE_UP * periods[0].cost)
         constant = self._best_constant(int(periods[0].history[-1]["batch_size"]), limit)
         return Outcome(self.case, self.entry("adaptive", 0, limit), periods, constant)
 
     def _best_constant(self, last: int, limit: float) -> Entry:
         """Halve the batch from twice the best period's last, until that stops helping."""
-        best, size = Entry(0, math.inf, []), min(2 * last, _MOST_BATCH)
+        best, size = _NONE, min(2 * last, _MOST_BATCH)
         while size >= self.case.first:
             entry = self.entry("constant", size, min(limit, best.cost))
             if entry.cost < best.cost:

@@ -8,15 +8,16 @@ they wander, and falls towards 0 once they only jitter about a minimum.
 from enum import Enum, auto
 from typing import NamedTuple
 
-# The lengths of a window at which it is read. Each is twice the one two places before it.
-LOOKS = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+# The lengths of a window at which it is read.
+LOOKS = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 
-_JITTER = 0.5
-# A drift counts for nothing if noise hides it for this many steps.
-_PATIENCE = 250
-# The ratio's change since half the length. A fall finds a halt that an early drift would hide for
-# long. A rise finds a drift that a few violently jittering coordinates would hide.
-_FALL, _RISE = 0.75, 1.1
+# The bar that the ratio must fall under starts here. It rises by 1 in `_PATIENCE` steps, since a
+# drift that noise hides for so long counts for little, and up to twice as fast with momentum.
+_JITTER, _PATIENCE = 0.5, 200
+# Since the last look but one. It finds a halt that an early drift would hide for long.
+_FALL = 0.75
+# Early in a window, such a rise shows a drift behind a few coordinates that jitter violently.
+_RISE, _EARLY = 1.1, 64
 # This far above the bar, a window's start would outweigh all that follows.
 _DRIFT = 4
 
@@ -34,7 +35,7 @@ class Reading(NamedTuple):
     step: float  # of one step
     noise: float  # the distance that steps of pure noise would give
     persistence: float  # what each further step would add to `noise`, in the long run
-    gradient: float  # of one batch's Riemannian gradient
+    warming: float  # above 0 if a rate has risen
 
     @property
     def ratio(self) -> float:
@@ -43,26 +44,20 @@ class Reading(NamedTuple):
 
 def judge(reading: Reading, steps: int, earlier: list[float]) -> Verdict:
     """`earlier` has the ratios at this window's earlier looks."""
-    if len(earlier) < 2:
+    if not earlier:
         return Verdict.WAIT
+    before = earlier[-2:][0]
+    momentum = (reading.persistence - reading.step) / (reading.persistence + reading.step)
     # With a momentum near 1, even a straight line gets little further than noise does.
     straight = steps**2 * reading.step / reading.noise
-    bar = min(_JITTER + steps / _PATIENCE, _JITTER * straight)
-    if reading.ratio < max(_FALL * earlier[-2], min(bar, _RISE * earlier[-2])):
-        return Verdict.GROW
+    bar = min(_JITTER + (1 + momentum) * steps / _PATIENCE, straight / 2)
+    rises = steps < _EARLY and reading.ratio > _RISE * before
+    if reading.ratio < _FALL * before or (reading.ratio < bar and not rises):
+        # A warm-up's slow steps say nothing of the progress that the full rate will make.
+        return Verdict.RESTART if reading.warming else Verdict.GROW
     if reading.ratio > _DRIFT * bar or steps == LOOKS[-1]:
         return Verdict.RESTART
     return Verdict.WAIT
-
-
-def full_gradient_norm(reading: Reading, steps: int) -> float:
-    """From the share of a batch's gradient that is not noise. Each formula is a quadratic's."""
-    memory = reading.persistence / reading.step
-    straightness = min(1, reading.distance / (steps**2 * reading.step))
-    drifting = straightness / (memory - straightness * (memory - 1))
-    # The tighter the parameters are held, the more of the gradient is the force that holds them.
-    held = reading.persistence / max(2 * reading.distance, reading.persistence)
-    return float((reading.gradient * max(drifting, held)) ** 0.5)
 
 
 def wandering(steps: int, share: float, momentum: float, nesterov: bool) -> tuple[float, float]:

@@ -3,7 +3,6 @@
 Distances are in the parameters' own coordinates. Only their ratio matters, so no manifold is asked.
 """
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,11 +10,14 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..metric import manifold_of, riemannian_grad_norm
 from .rule import LOOKS, Reading, wandering
 
 # A window starts by measuring this many single steps. The last is the first of the stretch.
 _PROBES = 4
+_START = 1 - _PROBES
+# The steps between a window and the next at the same size. They halve the time spent on watching.
+_REST = 16
+_MEASURED = frozenset([*range(_START, 2), *LOOKS])
 _MOST_MOMENTUM = 0.9999
 
 # On a device, a rate is not read before a look.
@@ -30,11 +32,13 @@ class Window:
     anchors: list[Tensor]  # the one copy of the parameters
     touched: dict[int, Tensor]  # for each sparse table, the rows stepped since the anchor
     rates: Rates  # each group's sum of squared rates since the anchor
-    steps: int = 1 - _PROBES
-    probes: list[Tensor] = field(default_factory=list)  # each has a length for each parameter
+    steps: int = _START  # of the stretch
+    probes: list[list[Tensor]] = field(default_factory=list)  # a length for each parameter
     probe_rates: list[Rates] = field(default_factory=list)
+    first_rates: Rates = field(default_factory=list)
     probe_rows: dict[int, int] = field(default_factory=dict)
-    ratios: list[float] = field(default_factory=list)
+    distances: list[Tensor] = field(default_factory=list)  # at the last look
+    ratios: list[float] = field(default_factory=list)  # at the looks so far
 
     @classmethod
     def open(cls, optimizer: Optimizer) -> "Window":
@@ -47,56 +51,60 @@ class Window:
         }
         return cls(places, [_value(param).clone() for param in params], touched, [0] * len(groups))
 
-    def reopened(self, optimizer: Optimizer) -> "Window | None":
-        """A new window in this one's memory. None if the optimizer now has other parameters."""
-        if self.places != _places(optimizer) or not self.fits(optimizer):
+    def following(self, optimizer: Optimizer) -> "Window | None":
+        """The next window, in this one's memory. None if the optimizer has other parameters."""
+        if self.places != _places(optimizer):
             return None
-        self._follow(self._values(optimizer))
-        return Window(self.places, self.anchors, self.touched, [0] * len(self.rates))
+        return Window(self.places, self.anchors, self.touched, self.rates, _START - _REST)
 
-    def fits(self, optimizer: Optimizer) -> bool:
-        try:
-            return all(
-                _value(optimizer.param_groups[group]["params"][index]).shape == anchor.shape
-                for (group, index), anchor in zip(self.places, self.anchors, strict=True)
-            )
-        except IndexError:
+    @property
+    def starts(self) -> bool:
+        """Whether the next step is the first that is measured."""
+        return self.steps == _START
+
+    def values(self, optimizer: Optimizer) -> list[Tensor] | None:
+        """The watched parameters, or None if they are gone or have other shapes."""
+        groups, values = optimizer.param_groups, []
+        for number, (group, index) in enumerate(self.places):
+            try:
+                value, anchor = _value(groups[group]["params"][index]), self.anchors[number]
+            except IndexError:
+                return None
+            if value.shape != anchor.shape:
+                return None
+            if value.device != anchor.device:  # loaded, or the model has moved
+                self.anchors[number] = anchor.to(value.device)
+            values.append(value)
+        return values
+
+    def step(self, optimizer: Optimizer) -> bool:
+        """Take in a step. False if the parameters are no longer those that it began with."""
+        self.steps = steps = self.steps + 1
+        if self.touched:
+            self._mark(optimizer)
+        if steps < _START:
+            return True
+        self._add_rates(optimizer)
+        if steps not in _MEASURED:
+            return True
+        if (values := self.values(optimizer)) is None:
             return False
+        if steps > 1:
+            self.distances = self._lengths(values)
+        elif steps > _START:
+            self.probes.append(self._lengths(values))
+            self.probe_rates.append(list(self.rates))
+            for number, rows in self.touched.items():
+                self.probe_rows[number] = self.probe_rows.get(number, 0) + int(rows.sum())
+        if steps < 1:
+            self._follow(values)
+        elif steps == 1:
+            self.first_rates = [_rate(group) * 1 for group in optimizer.param_groups]
+        return True
 
-    @property
-    def is_new(self) -> bool:
-        return not self.probes
-
-    @property
-    def measures_next(self) -> bool:
-        return self.steps < 1 or self.steps + 1 in LOOKS
-
-    def count(self, optimizer: Optimizer) -> None:
-        """Take in a step. Past the probes, that needs torch for a sparse table alone."""
-        self.steps += 1
-        # A fused optimizer is called for a step that GradScaler wants skipped, and stands still.
-        overflow = getattr(optimizer, "found_inf", None)
-        for number, group in enumerate(optimizer.param_groups[: len(self.rates)]):
-            rate = 1 if (rate := group.get("lr")) is None else rate
-            square = rate * rate if isinstance(rate, Tensor) else float(rate) ** 2
-            if overflow is not None:
-                square = square * (overflow == 0)
-            self.rates[number] = self.rates[number] + square
-        for number, rows in self.touched.items():
-            group_number, index = self.places[number]
-            if (grad := optimizer.param_groups[group_number]["params"][index].grad) is None:
-                continue
-            if grad.is_sparse and len(grad) == len(rows) and grad.device == rows.device:
-                rows.index_fill_(0, grad._indices()[0], True)
-            else:
-                rows.fill_(True)
-        if self.steps <= 1:
-            self._probe(self._values(optimizer))
-
-    def read(self, optimizer: Optimizer, gradient: Tensor | None) -> Reading:
-        """The only wait for the device, but for the rows of a sparse table."""
-        lengths = self._lengths(self._values(optimizer))
-        *probes, distances = (each.tolist() for each in (*self.probes, lengths))
+    def read(self, optimizer: Optimizer) -> Reading:
+        """At a look. It is the only wait for the device, but for a sparse table's rows."""
+        *probes, distances = map(_squares, (*self.probes, self.distances))
         probed = [sum(map(float, rates)) for rates in zip(*self.probe_rates, strict=True)]
         rates = [float(total) / self.steps for total in self.rates]
         momenta = [_momentum(group) for group in optimizer.param_groups]
@@ -104,47 +112,51 @@ class Window:
         for number, (group, _) in enumerate(self.places):
             if not (probed[group] and rates[group]):
                 continue
-            square = sum(probe[number] * probe[number] for probe in probes) / probed[group]
+            square = sum(probe[number] for probe in probes) / probed[group]
             rows = self.probe_rows.get(number)
             share = rows / (_PROBES * len(self.touched[number])) if rows else 1
             spread, slope = wandering(self.steps, share, *momenta[group])
-            distance += distances[number] * distances[number] / rates[group]
+            distance += distances[number] / rates[group]
             step += square
             noise += square * spread
             persistence += square * slope
-        norm = math.nan if gradient is None else float(gradient)
-        return Reading(distance, step, noise, persistence, norm * norm)
+        pairs = zip(optimizer.param_groups, self.first_rates, strict=False)
+        warming = sum(float(_rate(group)) > float(first) for group, first in pairs)
+        return Reading(distance, step, noise, persistence, warming)
 
-    def _probe(self, values: list[Tensor]) -> None:
-        self.probes.append(self._lengths(values))
-        self.probe_rates.append(list(self.rates))
+    def _add_rates(self, optimizer: Optimizer) -> None:
+        # A fused optimizer is called for a step that GradScaler wants skipped, and stands still.
+        overflow, rates = getattr(optimizer, "found_inf", None), self.rates
+        for number, group in enumerate(optimizer.param_groups[: len(rates)]):
+            rate = _rate(group)
+            square = rate * rate if overflow is None else rate * rate * (overflow == 0)
+            rates[number] = rates[number] + square
+
+    def _mark(self, optimizer: Optimizer) -> None:
         for number, rows in self.touched.items():
-            self.probe_rows[number] = self.probe_rows.get(number, 0) + int(rows.count_nonzero())
-        if self.steps < 1:
-            self._follow(values)
-            self.rates = [0] * len(self.rates)
+            group, index = self.places[number]
+            if (grad := optimizer.param_groups[group]["params"][index].grad) is None:
+                continue
+            if grad.is_sparse and len(grad) == len(rows):
+                self.touched[number] = rows.to(grad.device).index_fill_(0, grad._indices()[0], True)
+            else:
+                rows.fill_(True)
 
-    def _values(self, optimizer: Optimizer) -> list[Tensor]:
-        groups = optimizer.param_groups
-        values = [_value(groups[group]["params"][index]) for group, index in self.places]
-        for number, value in enumerate(values):
-            if self.anchors[number].device != value.device:  # loaded, or the model has moved
-                self.anchors[number] = self.anchors[number].to(value.device)
-        return values
-
-    def _lengths(self, values: list[Tensor]) -> Tensor:
+    def _lengths(self, values: list[Tensor]) -> list[Tensor]:
         lengths = []
         for number, (value, anchor) in enumerate(zip(values, self.anchors, strict=True)):
             if number in self.touched:
                 rows = self._rows(number)
                 value, anchor = value[rows], anchor[rows]
-            wide = torch.float32 if value.element_size() < 4 else None
-            length = torch.linalg.vector_norm(value - anchor, dtype=wide)
-            lengths.append(length.to(values[0].device))
-        return torch.stack(lengths) if lengths else torch.empty(0)
+            if value.element_size() < 4:
+                lengths.append(torch.linalg.vector_norm(value - anchor, dtype=torch.float32))
+            else:
+                lengths.append(torch.dist(value, anchor))
+        return lengths
 
     def _follow(self, values: list[Tensor]) -> None:
         """Move the anchors to `values`."""
+        self.rates = [0] * len(self.rates)
         for number, (value, anchor) in enumerate(zip(values, self.anchors, strict=True)):
             if number in self.touched:
                 rows = self._rows(number)
@@ -154,29 +166,15 @@ class Window:
                 anchor.copy_(value)
 
     def _rows(self, number: int) -> Tensor:
-        self.touched[number] = self.touched[number].to(self.anchors[number].device)
-        return self.touched[number].nonzero().squeeze(1)
+        return self.touched[number].nonzero().squeeze(1).to(self.anchors[number].device)
 
 
-def gradient_norm(optimizer: Optimizer) -> Tensor:
-    """Of the batch's Riemannian gradient, before the step. It is left on the device."""
-    params = [each for group in optimizer.param_groups for each in group["params"]]
-    norm = riemannian_grad_norm(_with_dense_gradient(p) for p in params if p.grad is not None)
-    if hasattr(norm, "full_tensor"):  # of sharded parameters
-        norm = norm.full_tensor()
-    scale = getattr(optimizer, "grad_scale", None)  # GradScaler leaves it to a fused optimizer
-    return norm if scale is None else norm / scale.to(norm.device)
-
-
-def _with_dense_gradient(param: Any) -> Tensor:
-    """Of a table with a sparse gradient, the rows in that gradient."""
-    manifold, grad = manifold_of(param), param.grad
-    if not grad.is_sparse or grad.sparse_dim() > 1 or param.dim() <= getattr(manifold, "ndim", 1):
-        return param  # type: ignore[no-any-return]
-    grad = grad.detach().coalesce()
-    rows: Any = param.detach()[grad.indices()[0]]
-    rows.manifold, rows.grad = manifold, grad.values()
-    return rows  # type: ignore[no-any-return]
+def _squares(lengths: list[Tensor]) -> list[float]:
+    if len(lengths) > 1 and not lengths[0].is_cpu:  # one wait for them all
+        numbers = torch.stack([each.to(lengths[0].device) for each in lengths]).tolist()
+    else:
+        numbers = [each.item() for each in lengths]
+    return [number * number for number in numbers]
 
 
 def _places(optimizer: Optimizer) -> list[tuple[int, int]]:
@@ -188,10 +186,18 @@ def _places(optimizer: Optimizer) -> list[tuple[int, int]]:
     ]
 
 
-def _value(param: Any) -> Tensor:
+def _value(param: Tensor) -> Tensor:
     """A plain tensor in the parameter's memory: this rank's shard, if it is sharded."""
-    value = param.detach()
-    return value.to_local() if hasattr(value, "to_local") else value  # type: ignore[no-any-return]
+    value: Any = param.data
+    local: Tensor = value.to_local() if hasattr(value, "to_local") else value
+    return local
+
+
+def _rate(group: dict[str, Any]) -> float | Tensor:
+    rate = group.get("lr")
+    if type(rate) is float or isinstance(rate, Tensor):
+        return rate
+    return 1.0 if rate is None else float(rate)
 
 
 def _momentum(group: dict[str, Any]) -> tuple[float, bool]:

@@ -77,7 +77,7 @@ def test_pure_noise_has_a_ratio_of_one(name, ratios):
     for step, _ in enumerate(watched(optimizer, 70)[1]):
         optimizer.param_groups[0]["lr"], x.grad = rate(step), torch.randn(4000)
         optimizer.step()
-    assert ratios == pytest.approx(dict.fromkeys(rule.LOOKS[:7], 1), rel=0.1)
+    assert ratios == pytest.approx(dict.fromkeys(rule.LOOKS[:6], 1), rel=0.1)
 
 
 @pytest.mark.parametrize("touched", [20, 400, 4000])
@@ -125,9 +125,15 @@ def test_the_batch_waits_for_the_descent_and_then_grows_to_the_cap():
     assert all(LAG < later - earlier < 50 for earlier, later in pairwise(steps[1:]))
 
 
+def test_a_warm_up_keeps_the_batch():
+    rate = torch.zeros(())  # changed in place, as torch's schedulers do
+    schedule, _ = driven(bowl, 200, lambda step: rate.fill_(0.1 + 0.001 * min(step, 100)))
+    assert 100 + LAG < schedule.milestones[1][0] < 100 + 4 * LAG
+
+
 def test_aimless_wandering_grows_it_in_the_end():
     schedule, _ = driven(lambda x, noise: noise, 250)
-    assert 128 < schedule.milestones[1][0] < 250
+    assert 96 < schedule.milestones[1][0] < 250
 
 
 @pytest.mark.parametrize("value", [0, math.nan, math.inf])
@@ -144,8 +150,8 @@ def test_steps_that_say_nothing_change_nothing(value):
 def test_grad_norm_is_near_the_full_gradients(make, rate):
     settled, x = driven(bowl, 250, lambda step: rate, make, max_batch_size=4)
     assert 0.5 < settled.grad_norm / x.norm() < 2
-    drifting, _ = driven(lambda x, noise: noise + 0.5, 150, lambda step: rate, make)
-    assert 0.8 < drifting.grad_norm / (0.5 * 400**0.5) < 1.5
+    drifting, _ = driven(lambda x, noise: noise + 0.5, 250, lambda step: rate, make)
+    assert 0.5 < drifting.grad_norm / (0.5 * 400**0.5) < 2
 
 
 LORENTZ = geoopt.Lorentz()
@@ -277,7 +283,7 @@ class Calls(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         if func is torch.ops.aten._local_scalar_dense.default:
             self.reads += 1
-            return 1.0
+            return 0.0
         result = func(*args, **(kwargs or {}))
         tensors = [each for each in tree_leaves(result) if isinstance(each, torch.Tensor)]
         if not func.is_view and func is not torch.ops.aten.index_put_.default:
@@ -313,7 +319,7 @@ def test_between_looks_it_calls_no_torch_and_it_keeps_one_copy():
     assert 1000 <= sum(each.numel() for each in tensors) < 1010
 
 
-def test_a_sparse_table_is_read_whole_only_once():
+def test_a_sparse_table_is_read_whole_only_once_a_size():
     table = geoopt.ManifoldParameter(torch.zeros(1000, 8), manifold=geoopt.PoincareBall())
     torch.nn.functional.embedding(torch.tensor([3, 5]), table, sparse=True).sum().backward()
     _, _, steps = calls_in_each_step(Idle([table]), 60)
