@@ -82,7 +82,9 @@ def memory_rows(bench: Bench) -> Iterator[Row]:
 
 
 def _problem(bench: Bench) -> PCA:
-    data = images.load("digits" if bench.quick else None, bench.folder, torch.float32)
+    data = images.load("digits" if bench.quick else None, bench.folder, torch.uint8)
+    if data.rows.is_floating_point():  # digits
+        data = data._replace(rows=data.rows.float())
     return PCA(data, 10, bench.device)
 
 
