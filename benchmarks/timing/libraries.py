@@ -29,6 +29,7 @@ _CASES = [
 def rows(bench: Bench) -> Iterator[Row]:
     builders: dict[str, Callable[[list[Tensor]], Method]] = {
         "RSGD, QR": lambda points: (RSGD(points, lr=LR), lambda: points),
+        "RSGD, as one tensor": _stacked,
         "geoopt, QR": lambda points: (geoopt.optim.RiemannianSGD(points, lr=LR), lambda: points),
         "torch orthogonal": lambda points: _parametrized(
             points, nn.utils.parametrizations.orthogonal
@@ -75,6 +76,11 @@ def _parametrized(points: list[Tensor], constrain: Callable[[nn.Module, str], An
         layers[-1].weight = point.detach().clone()
     linears: list[Any] = list(layers)
     return torch.optim.SGD(layers.parameters(), lr=LR), lambda: [each.weight for each in linears]
+
+
+def _stacked(points: list[Any]) -> Method:
+    stack = geoopt.ManifoldParameter(torch.stack(points).detach(), manifold=points[0].manifold)
+    return RSGD([stack], lr=LR), lambda: list(stack.unbind())
 
 
 def _pogo(points: list[Tensor]) -> Method:

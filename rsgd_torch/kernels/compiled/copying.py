@@ -26,6 +26,11 @@ def aligned(count: int, columns: int, rows: int, dtype: np.dtype) -> Stack:
 
 
 @jit
+def view(address: int, count: int, columns: int, rows: int, dtype: np.dtype) -> Stack:
+    return numba.carray(_pointer(address), (count, columns, rows), dtype)
+
+
+@jit
 def copy(
     addresses: np.ndarray,
     swaps: np.ndarray,

@@ -1,5 +1,6 @@
 """Check tensors, so that their memory can be copied to stacks and back."""
 
+from collections.abc import Iterable
 from operator import sub
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch.autograd.graph import increment_version
 
 from ..._torch import guard, is_ordinary, sparse_indices, sparse_values
 from .base import Compiled
-from .copying import aligned, copy, sum_rows
+from .copying import aligned, copy, sum_rows, view
 from .stacks import Declined, Layout, Stack
 
 _NUMPY: dict[torch.dtype, np.dtype] = {
@@ -44,18 +45,21 @@ class Transfer:
         self._swaps = np.array(swaps)
         self._shape = _stack_shape(layout, self._each)
         self._apart: list[int] = []
+        self._as_is = self._each == 1 and self._working == self._stored and not any(swaps)
 
     def fits(self, tensors: list[Tensor]) -> bool:
         return self._guard(*tensors)
 
-    def read(self, tensors: list[Tensor]) -> Stack:
-        """A stack for each role."""
+    def read(self, tensors: list[Tensor]) -> Iterable[Stack]:
+        """A stack for each role. It may be the tensor's own memory, so it must not be kept."""
         if self._indirect:
             tensors = self._held = tensors.copy()
             for place in self._indirect:
                 blank = torch.empty(tensors[place].shape, dtype=self.stored, device="cpu")
                 tensors[place] = blank.copy_(tensors[place])
-        self._addresses = np.array(self._starts(tensors), np.int64)
+        self._addresses = np.array(starts := self._starts(tensors), np.int64)
+        if self._as_is:
+            return [view(start, *self._shape, self._stored) for start in starts]
         return self._gather(self._roles)
 
     def write(self, tensors: list[Tensor], stacks: list[Stack]) -> None:
@@ -108,7 +112,7 @@ class Rows(Transfer):
     def fits(self, tensors: list[Tensor]) -> bool:
         return self._guard(*tensors[1:])
 
-    def read(self, tensors: list[Tensor]) -> list[Stack]:  # type: ignore[override]
+    def read(self, tensors: list[Tensor]) -> Iterable[Stack]:
         starts = self._starts([tensors[1], *tensors[1:]])[1:]
         rows, sums = self._coalesced(tensors[0])
         self._addresses = np.add.outer(starts, rows * (self._bytes // self._table[0])).ravel()
