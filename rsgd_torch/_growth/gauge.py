@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 from ..metric import manifold_of, riemannian_grad_norm
 from .rule import Reading
 
-# A Riemannian gradient costs as much as a step. It is taken more often early on, while momenta settle.
+# A Riemannian gradient costs as much as a step. One is taken this often, and more often at first.
 _INTERVAL = 250
 
 
