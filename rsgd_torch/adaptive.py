@@ -51,7 +51,7 @@ class AdaptiveGrowth(LiveSchedule):
     ...     (data[rows] - mean).square().sum(1).mean().backward()
     ...     optimizer.step()
     >>> schedule.milestones
-    [(0, 4), (36, 8), (72, 16)]
+    [(0, 4), (24, 8), (48, 16), (72, 32), (96, 64)]
     """
 
     def __init__(
@@ -60,7 +60,7 @@ class AdaptiveGrowth(LiveSchedule):
         initial: float,
         factor: float = 2,
         *,
-        lag: int = 16,
+        lag: int = 12,
         process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
         # Accelerate and Lightning wrap the optimizer, and the hooks run on the one inside.

@@ -15,8 +15,8 @@ from .rule import LOOKS, Reading, wandering
 # A window starts by measuring this many single steps. The last is the first of the stretch.
 _PROBES = 4
 _START = 1 - _PROBES
-# The steps between a window and the next at the same size. They halve the time spent on watching.
-_REST = 16
+# The steps between a window and the next at the same size. They make watching cheaper.
+_REST = 12
 _MEASURED = frozenset([*range(_START, 2), *LOOKS])
 _MOST_MOMENTUM = 0.9999
 

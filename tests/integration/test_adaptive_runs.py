@@ -35,7 +35,7 @@ def test_a_resume_at_any_step_gives_the_unbroken_run(mode):
     assert run.outcome() == Run(mode).finish()
 
 
-@pytest.mark.parametrize("stop", [10, 30])  # inside a window, and with a growth pending
+@pytest.mark.parametrize("stop", [10, 25])  # inside a window, and with a growth pending
 def test_a_stateful_loader_with_workers_resumes_too(stop):
     run = Run(kind=StatefulDataLoader, workers=1)
     saved = next(run.save() for taken in run.steps() if taken == stop)
