@@ -137,7 +137,8 @@ class AdaptiveGrowth(LiveSchedule):
         decided, gauge.sample = self._decided, None
         if verdict is Verdict.GROW:
             self._grow(self.factor)
-        self._window = window.following(self._optimizer) if self._decided == decided else None
+        grew = self._decided != decided
+        self._window = None if grew else window.following(self._optimizer, self._capped)
 
     def _mean_of_ranks(self, values: tuple[float, ...]) -> list[float]:
         """Without it, a shard or one rounding error would set the ranks' decisions apart."""

@@ -1,9 +1,10 @@
-"""What watching costs: the same loop with a constant batch, and with one that may not grow."""
+"""What watching costs: one loop with a constant batch, and with an adaptive one of that size."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
+from statistics import median
 
 import torch
 from torch import Tensor
@@ -13,14 +14,16 @@ from rsgd_torch import RSGD, AdaptiveGrowth, IncreasingBatchSampler, RiemannianA
 
 from ..datasets import images
 from ..datasets.types import Matrix
+from ..harness.machine import now
 from ..problems.base import Problem
 from ..problems.classifier import Classifier
 from ..problems.pca import PCA
-from ..timing.measure import Bench, Row, race
+from ..timing.measure import Bench, Row
 
-# A turn spans several windows and a look at the gradient, so that it holds its share of each.
-_TURN = 280
-_ENDLESS = 10**7
+# Rivals take short turns through a run that holds several windows. Runs repeat for some seconds.
+_TURN, _TURNS, _SECONDS = 20, 16, 2.5
+_RIVALS = ("constant", "growing", "at the cap")
+_BY_ONE = 1.000001  # a factor that adds one sample, so that a step's own cost stays
 
 Optimize = Callable[[list[Tensor]], Optimizer]
 
@@ -39,31 +42,41 @@ def rows(bench: Bench) -> Iterator[Row]:
         ("classifier, Adam", network, 64, partial(RiemannianAdam, lr=0.01)),
     ]
     for title, problem, batch, optimize in cases[:: 4 if bench.quick else 1]:
-        rivals = {str(flag): _turns(problem, batch, optimize, flag) for flag in (False, True)}
-        plain, watched = (1e6 * seconds / _TURN for seconds in race(rivals, bench, 5).values())
-        yield {
-            "problem": f"{title}, {name}",
-            "batch": batch,
-            "step (µs)": plain,
-            "watched (µs)": watched,
-            "added": f"{watched / plain - 1:.1%}",
+        runs: list[list[float]] = []
+        while not runs or (not bench.quick and sum(map(sum, runs)) < _SECONDS):
+            loops = [_steps(problem, batch, optimize, rival) for rival in _RIVALS]
+            runs.append(_seconds(loops, 1 if bench.quick else _TURNS, bench.device))
+        step = median(run[0] for run in runs) / (_TURN * _TURNS)
+        added = {
+            f"added, {rival}": f"{median(run[number] / run[0] for run in runs) - 1:.0%}"
+            for number, rival in enumerate(_RIVALS[1:], 1)
         }
+        yield {"problem": f"{title}, {name}", "batch": batch, "step (µs)": 1e6 * step, **added}
 
 
-def _turns(problem: Problem, batch: int, optimize: Optimize, watched: bool) -> Callable[[], object]:
+def _seconds(loops: list[Iterator[None]], turns: int, device: torch.device) -> list[float]:
+    """Each loop's time, after a turn that is not timed."""
+    totals = [0.0] * len(loops)
+    for turn in range(turns + 1):
+        for number, loop in enumerate(loops):
+            started = now(device)
+            deque(islice(loop, _TURN), 0)
+            totals[number] += (now(device) - started) * (turn > 0)
+    return totals
+
+
+def _steps(problem: Problem, batch: int, optimize: Optimize, rival: str) -> Iterator[None]:
     params = problem.start(0)
     optimizer = optimize(params)
-    schedule = AdaptiveGrowth(optimizer, batch) if watched else batch
     sampler = IncreasingBatchSampler(
-        range(problem.size), schedule, _ENDLESS, replacement=True, max_batch_size=batch
+        range(problem.size),
+        batch if rival == "constant" else AdaptiveGrowth(optimizer, batch, _BY_ONE),
+        _TURN * (_TURNS + 1),
+        replacement=True,
+        max_batch_size=None if rival == "growing" else batch,
     )
-
-    def steps() -> Iterator[None]:
-        for (indices,) in tensor_loader(torch.arange(problem.size), batch_sampler=sampler):
-            optimizer.zero_grad()
-            problem.accumulate(params, indices, 1.0)
-            optimizer.step()
-            yield
-
-    running = steps()
-    return lambda: deque(islice(running, _TURN), 0)
+    for (indices,) in tensor_loader(torch.arange(problem.size), batch_sampler=sampler):
+        optimizer.zero_grad()
+        problem.accumulate(params, indices, 1.0)
+        optimizer.step()
+        yield

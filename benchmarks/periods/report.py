@@ -92,7 +92,7 @@ def curve_plot(halves: Halves) -> bytes:
         for name, entry, color in (
             ("best constant", outcome.constant, "C2"),
             ("best period", outcome.periods[0], "0.3"),
-            ("adaptive; ▲ where its batch had grown", outcome.adaptive, "C0"),
+            ("adaptive, marked where its batch grew", outcome.adaptive, "C0"),
         ):
             cost, norm, size = (
                 [row[key] for row in entry.history] for key in ("cost", "grad_norm", "batch_size")
@@ -102,6 +102,7 @@ def curve_plot(halves: Halves) -> bytes:
             (legend[name],) = axes.loglog(cost, norm, "^-", color=color, lw=1.2, markevery=marks)
             legend[name].set_marker("^" if marks else "")
         axes.axhline(outcome.case.target, color="0.3", linestyle=":")
+        axes.tick_params(which="minor", labelleft=False)
         axes.set(title=outcome.case.name, xlabel="cost", ylabel="gradient norm")
     figure.legend(legend.values(), legend.keys(), loc="outside upper right", ncols=len(legend))
     return plots.png(figure)

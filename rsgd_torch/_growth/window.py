@@ -16,7 +16,7 @@ from .rule import LOOKS, Reading, wandering
 _PROBES = 4
 _START = 1 - _PROBES
 # The steps between a window and the next at the same size. They make watching cheaper.
-_REST = 12
+_REST, _REST_AT_THE_CAP = 12, 100
 _MEASURED = frozenset([*range(_START, 2), *LOOKS])
 _MOST_MOMENTUM = 0.9999
 
@@ -51,11 +51,12 @@ class Window:
         }
         return cls(places, [_value(param).clone() for param in params], touched, [0] * len(groups))
 
-    def following(self, optimizer: Optimizer) -> "Window | None":
+    def following(self, optimizer: Optimizer, capped: bool) -> "Window | None":
         """The next window, in this one's memory. None if the optimizer has other parameters."""
         if self.places != _places(optimizer):
             return None
-        return Window(self.places, self.anchors, self.touched, self.rates, _START - _REST)
+        rest = _REST_AT_THE_CAP if capped else _REST
+        return Window(self.places, self.anchors, self.touched, self.rates, _START - rest)
 
     @property
     def starts(self) -> bool:

@@ -95,4 +95,4 @@ def test_the_command_reports_resumes_and_mends(tmp_path, monkeypatch, capsys):
 def test_the_overhead_is_measured(tmp_path):
     assert adaptive.main(["overhead", "--quick", "--out", str(tmp_path)]) == 0
     rows = json.loads((tmp_path / "summary.json").read_text())["rows"]
-    assert [row["watched (µs)"] > 0 for row in rows] == [True, True]
+    assert [row["step (µs)"] > 0 and "added, growing" in row for row in rows] == [True, True]

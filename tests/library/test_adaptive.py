@@ -99,7 +99,7 @@ def test_so_has_noise_in_sparse_rows_with_momentum(touched, ratios):
 
 
 def test_in_a_bowl_the_ratio_is_the_formulas(ratios):
-    driven(bowl, 100, size=4000, max_batch_size=4)
+    driven(bowl, 150, size=4000, max_batch_size=4)
     # x ← 0.9x − 0.1ξ goes 2(1 − 0.9ⁿ) times its variance in n steps.
     assert ratios[16] == pytest.approx((1 - 0.9**16) / (0.1 * 16), rel=0.1)
 
