@@ -80,6 +80,8 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
     hierarchy = Hierarchy(pairs)
     _introduce(hierarchy, len(pairs.first))
     dtype = flags.dtype_of(args)
+    if (args.manifold, dtype) == ("ball", torch.float32):
+        say("In float32 the ball ends at a radius of 6.2: use --manifold lorentz for a better MAP.")
     problem = Embedding(hierarchy, args.manifold, args.dim, args.negatives, dtype, device)
     check_outputs(*(experiment.folder(args, problem) / name for name in _FILES))
     preset, defaults = _recipe(args, problem.size)
@@ -96,16 +98,10 @@ def _read(args: argparse.Namespace) -> Pairs:
 
 def _introduce(hierarchy: Hierarchy, rows: int) -> None:
     pairs = len(hierarchy.children)
-    children, ancestors = (len(each.unique()) for each in (hierarchy.children, hierarchy.ancestors))
     say(f"{hierarchy.name} has {hierarchy.nodes:,} nodes and {pairs:,} (child, ancestor) pairs.")
     if rows > pairs:
         say(f"Left out: {rows - pairs:,} that repeat a pair, or pair a node with itself.")
-    if 2 * children <= ancestors:
-        say(
-            f"It has {children:,} children and {ancestors:,} ancestors. If the columns are the "
-            "other way round, name them with --child and --ancestor."
-        )
-    elif pairs == children and hierarchy.counts[hierarchy.ancestors].any():
+    if hierarchy.counts.max() == 1 and hierarchy.counts[hierarchy.ancestors].any():
         say("Each child has only its parent. With --closure, the depth in the tree is learnt too.")
 
 

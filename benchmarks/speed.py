@@ -14,11 +14,16 @@ from .errors import UserError
 from .files import prepare_output, write_atomically
 from .harness import flags, machine, strict_json
 from .harness.results import FORMAT
-from .timing import completion, libraries, pca, sampler, step
+from .timing import completion, libraries, pca, reading, sampler, step
 from .timing.measure import Bench
 
 _TABLES = {
     "step": ("One step in float32, against geoopt (plain: torch.optim.SGD)", step.rows),
+    "adam-step": (
+        "One Adam step in float32, against geoopt (plain: the fastest form of torch.optim.Adam)",
+        step.adam_rows,
+    ),
+    "first-step": ("The wait at the first step, in a new process", step.first_step_rows),
     "libraries": ("Backward pass and step, against the other installed libraries", libraries.rows),
     "pca-loop": (
         "Six-stage PCA as a user writes it, against geoopt (scaled up)",
@@ -29,6 +34,8 @@ _TABLES = {
     "completion": ("One completion step, against NumPy's lstsq on each sample", completion.rows),
     "completion-scale": ("Completion on synthetic ratings", completion.scale_rows),
     "sampler": ("The sampler alone, in batches of 1000", sampler.rows),
+    "loader": ("Drawing and fetching a batch, against a stock DataLoader", sampler.loader_rows),
+    "reading": ("Reading a CSV", reading.rows),
     "micro-batches": ("A network's peak memory (MB) at each batch size", sampler.micro_batch_rows),
 }
 

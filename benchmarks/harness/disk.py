@@ -49,11 +49,12 @@ def _panel(axes: Axes, title: str, hierarchy: Hierarchy, places: np.ndarray, rea
         0, hierarchy.children, depths, "amax"
     )
     links = torch.stack([hierarchy.children, hierarchy.ancestors], 1)
-    links = links[depths == deepest[hierarchy.children]].numpy()
+    links = links[depths == deepest[hierarchy.children]]
     weight = min(1.0, (300 / hierarchy.nodes) ** 0.5)
-    lines = LineCollection(list(places[links]), color="0.5", linewidth=weight, alpha=0.5, zorder=1)
+    lines = LineCollection(list(places[links.numpy()]), color="0.5", linewidth=weight, alpha=0.5, zorder=1)
     axes.add_collection(lines, autolim=False)
-    axes.scatter(*places.T, s=18 * weight, c=hierarchy.counts.numpy(), linewidths=0, zorder=2)
+    x, y = places.T
+    axes.scatter(x, y, s=18 * weight, c=hierarchy.counts.numpy(), linewidths=0, zorder=2)
     axes.add_patch(Circle((0, 0), reach, fill=False, color="0.7", linewidth=0.8))
     limits = (-1.05 * reach, 1.05 * reach)
     axes.set(title=title, aspect="equal", xlim=limits, ylim=limits)

@@ -23,9 +23,9 @@ def make_literal(figure: Figure) -> None:
         if isinstance(formatter, FixedFormatter | FuncFormatter | StrCategoryFormatter):
             places = axis.get_majorticklocs()
             labels = formatter.format_ticks(list(places))
-            limits = axis.get_view_interval().copy()
+            low, high = axis.get_view_interval()
             axis.set_ticks(places, [_legible(label) for label in labels])
-            axis.set_view_interval(*limits, ignore=True)
+            axis.set_view_interval(low, high, ignore=True)
             ticks.difference_update(axis.get_majorticklabels())
     for text in figure.findobj(Text):
         if text not in ticks:

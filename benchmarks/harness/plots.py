@@ -80,14 +80,18 @@ def _fill(axes: Axes, panel: Panel) -> None:
         if (growth := _growth(curve)) and x.size:
             places = _places(growth, curve.seeds[0], panel.x)
             heights = np.interp(places, x.mean(0), y.mean(0), left=np.nan, right=np.nan)
-            axes.plot(places, heights, color=line.get_color(), **_MARK)
+            mark = {"color": line.get_color(), **_MARK}
+            axes.plot(places, heights, **mark)
+            if len(early := places[places < x.mean(0)[0]]):  # before the curve: on the axis
+                floor = axes.get_xaxis_transform()
+                axes.plot(early, 0 * early, transform=floor, clip_on=False, **mark)
         if len(curve.seeds) > 1:
             axes.fill_between(
                 x.mean(0), y.min(0), y.max(0), color=line.get_color(), alpha=0.2, lw=0
             )
     axes.set(xlabel=_AXES[panel.x], ylabel=_AXES[panel.y], title=panel.title)
     if positive:
-        if first:
+        if first and axes.dataLim.x1 >= 10 * axes.dataLim.x0:  # or it could have no label
             axes.set_xscale("log", subs=[3])  # more labels between the decades would overlap
         axes.set_yscale("log" if panel.y == "grad_norm" else "linear")
     axes.grid(alpha=0.3)

@@ -4,16 +4,13 @@ A sample is a pair of a child u and an ancestor v. Its loss is d(u, v) + log Σ 
 w runs over v and some negatives of u, which are drawn afresh each time.
 """
 
-import os
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from ..console import rank
 from ..datasets.types import checksum
 from ..transfer import upload
-from . import base
+from . import base, compiled
 from .hierarchy import Hierarchy
 from .hyperbolic import MODELS
 
@@ -47,7 +44,8 @@ class Embedding:
         budget = _COORDINATES_AT_ONCE.get(device.type, _ACCELERATOR_COORDINATES_AT_ONCE)
         self._piece_length = max(1, budget // (dimension * (negatives + 2)))
         self._like = torch.empty(0, dtype=dtype, device=device)
-        self._generator, self.compiled = torch.Generator(), _compiled(device)
+        self._generator = torch.Generator()
+        self.kernel = compiled.kernel("add_gradient", self._like, "embedding_compiled")
         self.identity = base.identify(
             "embedding",
             hierarchy.name,
@@ -73,12 +71,12 @@ class Embedding:
         base.add_gradient(params[0], gradient.to(params[0].dtype))
 
     def evaluate(self, params: list[Tensor]) -> dict[str, float]:
-        points = params[0].detach().double()
+        points = params[0].detach()
         generator = torch.Generator().manual_seed(_EVALUATION_SEED)
         gradient, loss = self._gradient(points, torch.arange(self.size), 1, generator)
         return {
             "loss": float(loss) / self.size,
-            "grad_norm": float(self.model.norm(points, gradient)),
+            "grad_norm": float(self.model.norm(points.double(), gradient)),
         }
 
     def conclude(self, params: list[Tensor]) -> dict[str, float]:
@@ -88,8 +86,9 @@ class Embedding:
         self, points: Tensor, indices: Tensor, weight: float, generator: torch.Generator
     ) -> tuple[Tensor, Tensor | float]:
         """`weight` times the gradient of the mean loss, in float64; and the sum of the losses."""
-        points, total = points.detach(), points.new_zeros(points.shape, dtype=torch.float64)
-        add = self._add_plain if self.compiled is None else self._add_compiled
+        points = points.detach().contiguous()
+        total = torch.zeros_like(points, dtype=torch.float64)
+        add = self._add_plain if self.kernel is None else self._add_compiled
         loss: Tensor | float = 0.0
         for pairs in self._pairs.index_select(0, indices).split(self._piece_length):
             shape = len(pairs), self.negatives
@@ -117,18 +116,7 @@ class Embedding:
     def _add_compiled(
         self, points: Tensor, pairs: Tensor, uniform: Tensor, weight: float, total: Tensor
     ) -> Tensor | float:
-        assert self.compiled is not None
+        assert self.kernel is not None
         draws = (t.numpy() for t in (pairs, uniform, self.hierarchy.starts, self.hierarchy.skips))
         on_ball = self.model is MODELS["ball"]
-        return self.compiled(points.numpy(), on_ball, *draws, weight, _LEAST_SINH, total.numpy())
-
-
-def _compiled(device: torch.device) -> Callable[..., float] | None:
-    """The compiled loop, wherever the library would compile its steps."""
-    if device.type != "cpu" or os.environ.get("RSGD_COMPILED") == "0":
-        return None
-    try:
-        from .embedding_compiled import add_gradient
-    except (ImportError, RuntimeError):  # no Numba, or no folder for its cache
-        return None
-    return add_gradient
+        return self.kernel(points.numpy(), on_ball, *draws, weight, _LEAST_SINH, total.numpy())

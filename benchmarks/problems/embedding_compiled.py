@@ -1,11 +1,15 @@
 """The embedding's gradient as one compiled loop, for the CPU. `Embedding` has the plain form."""
 
-import numba
 import numpy as np
 
+SIGNATURES = {
+    "add_gradient": (
+        "float64({real}[:, ::1], boolean, int64[:, ::1], float64[:, ::1], int64[::1], int64[::1], "
+        "float64, float64, float64[:, ::1])"
+    )
+}
 
-# Not all of fastmath, so that NaN stays NaN.
-@numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
 def add_gradient(
     points: np.ndarray,
     on_ball: bool,
@@ -44,7 +48,7 @@ def add_gradient(
                 others[k, j] = points[chosen[j], first + k]
         squares, heights[:], mixed[:] = 0.0, 0.0, 0.0
         for k in range(dimension):
-            centre = float(points[child, first + k])
+            centre = np.float64(points[child, first + k])
             squares += centre * centre
             for j in range(count):
                 heights[j] += others[k, j] ** 2
@@ -74,7 +78,7 @@ def add_gradient(
                 crossed[j], own[j] = slope, slope * height / heights[j]
                 outward += slope * heights[j] / height
         for k in range(dimension):
-            centre, pull = float(points[child, first + k]), 0.0
+            centre, pull = np.float64(points[child, first + k]), 0.0
             for j in range(count):
                 pull += crossed[j] * others[k, j]
                 others[k, j] = own[j] * others[k, j] - crossed[j] * centre

@@ -290,7 +290,8 @@ def test_a_gpu_gives_the_cpus_result(command, dataset, tmp_path):
 
 
 def test_speed_prints_every_table(tmp_path, capsys, monkeypatch):
-    for module in ("pca", "completion", "sampler"):  # starting a process is slow
+    monkeypatch.setattr(os, "environ", os.environ.copy())  # one job sets Numba's cache folder
+    for module in ("pca", "completion", "sampler", "step"):  # starting a process is slow
         monkeypatch.setattr(
             f"benchmarks.timing.{module}.in_new_process", lambda job, *args: job(*args)
         )

@@ -69,7 +69,7 @@ def test_the_loss_and_gradient_are_the_papers(manifold, compiled, monkeypatch):
     monkeypatch.setitem(_COORDINATES_AT_ONCE, "cpu", 100)
     tree = Hierarchy(random_pairs())
     problem = Embedding(tree, manifold, 3, 4, torch.float64, CPU)
-    assert (problem.compiled is not None) == compiled
+    assert (problem.kernel is not None) == compiled
     points, wanted = scattered(problem, 5), tree.children != 0
     children, ancestors = tree.children[wanted], tree.ancestors[wanted]
     generator = torch.Generator().manual_seed(_EVALUATION_SEED)
@@ -86,6 +86,14 @@ def test_the_loss_and_gradient_are_the_papers(manifold, compiled, monkeypatch):
         problem.accumulate([points], part, len(part) / problem.size)
     tangents = [points.manifold.egrad2rgrad(points.detach(), g) for g in (points.grad, theirs)]
     torch.testing.assert_close(*tangents, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("manifold", ["ball", "lorentz"])
+def test_float32_points_far_out_lose_nothing_in_the_loss(manifold):
+    tree = Hierarchy(random_pairs())
+    narrow, wide = (Embedding(tree, manifold, 3, 4, d, CPU) for d in (torch.float32, torch.float64))
+    points = scattered(narrow, 12).detach()
+    assert narrow.evaluate([points]) == pytest.approx(wide.evaluate([points.double()]), rel=1e-10)
 
 
 @pytest.mark.parametrize("manifold", ["ball", "lorentz"])

@@ -30,6 +30,15 @@ def test_marks_lie_on_the_curve_where_the_batch_grew(milestones, x, places, monk
     assert [text.get_text() for text in figure.legends[0].texts] == ["a", "the batch grew"]
 
 
+def test_growth_before_the_first_evaluation_is_marked_on_the_axis(monkeypatch):
+    monkeypatch.setattr(plots, "png", lambda figure: figure)
+    history = [dict(zip(KEYS, row, strict=True)) for row in ROWS]
+    curve = plots.Curve("a", [{"history": history, "milestones": [[0, 2], [1, 4]]}])
+    (axes,) = plots.draw("", [[plots.Panel([curve], "sfo", "loss")]]).axes
+    assert axes.lines[-1].get_xydata().tolist() == [[2, 0]]
+    assert axes.get_xlim()[0] < 2 and axes.get_ylim()[0] > 1
+
+
 @pytest.mark.filterwarnings("error")  # matplotlib warns of each glyph that it lacks
 def test_no_label_is_mathtext_or_a_box():
     # As mathtext the first part does not parse. Of the bundled fonts, only STIX has the script A.
