@@ -51,7 +51,9 @@ def _panel(axes: Axes, title: str, hierarchy: Hierarchy, places: np.ndarray, rea
     links = torch.stack([hierarchy.children, hierarchy.ancestors], 1)
     links = links[depths == deepest[hierarchy.children]]
     weight = min(1.0, (300 / hierarchy.nodes) ** 0.5)
-    lines = LineCollection(list(places[links.numpy()]), color="0.5", linewidth=weight, alpha=0.5, zorder=1)
+    lines = LineCollection(
+        list(places[links.numpy()]), color="0.5", linewidth=weight, alpha=0.5, zorder=1
+    )
     axes.add_collection(lines, autolim=False)
     x, y = places.T
     axes.scatter(x, y, s=18 * weight, c=hierarchy.counts.numpy(), linewidths=0, zorder=2)

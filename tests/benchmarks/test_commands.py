@@ -251,11 +251,11 @@ def test_an_interrupted_command_keeps_its_finished_runs(stop, tmp_path, monkeypa
 
 def test_torchrun_gives_one_processs_result_and_writes_it_once(tmp_path, monkeypatch):
     monkeypatch.setenv("RSGD_COMPILED", "0")  # each rank would load or compile the kernels
-    flags = *DIGITS, "--dtype", "float64", "--micro-batch-size", 50
-    printed = torchrun("-m", "benchmarks.pca", *flags, "--out", tmp_path / "two").stdout
+    flags = "--dataset=90x5", "--steps=15", "--dtype", "float64", "--micro-batch-size", 50
+    printed = torchrun("-m", "benchmarks.sphere", *flags, "--out", tmp_path / "two").stdout
     assert printed.count("Results and plots are in") == 1
     for one, two in zip(
-        run(pca, tmp_path / "one", *flags), summary(tmp_path / "two")["runs"], strict=True
+        run(sphere, tmp_path / "one", *flags), summary(tmp_path / "two")["runs"], strict=True
     ):
         assert (two["problem"]["ranks"], two["sfo"]) == (2, one["sfo"])
         assert two["final_loss"] == pytest.approx(one["final_loss"], rel=1e-10)

@@ -77,7 +77,11 @@ def test_warm_ups_start_at_the_papers_rates(case, first, stages):
 
 
 @pytest.mark.parametrize(
-    "batch, loss, norm", [("constant", 27.0821, 0.2561), ("exponential", 27.0802, 0.09834)]
+    "batch, loss, norm",
+    [
+        pytest.param("constant", 27.0821, 0.2561, marks=pytest.mark.slow),
+        ("exponential", 27.0802, 0.09834),
+    ],
 )
 def test_mnist_reaches_the_published_numbers(real_data, batch, loss, norm, tmp_path, monkeypatch):
     monkeypatch.setattr(pca.components, "write", lambda *args: {})
