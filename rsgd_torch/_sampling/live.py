@@ -19,6 +19,7 @@ from ..schedules import nearest
 
 if TYPE_CHECKING:
     from .passes import Run
+    from .plan import Plan
     from .progress import Progress
 
 # With this many batches gone and no step, the optimizer is taken not to be the one in use.
@@ -45,8 +46,7 @@ class LiveSchedule(ABC):
 
     def __call__(self, step: int) -> int:
         """The size at `step`, as decided so far."""
-        step = _checks.integer("step", step, 0)
-        return self._whole(next(size for first, size in reversed(self._decided) if first <= step))
+        return self._whole(self._size_at(_checks.integer("step", step, 0)))
 
     # What a subclass provides.
 
@@ -74,11 +74,19 @@ class LiveSchedule(ABC):
         if run is None or run.cursor.active is None or head_start is None:
             return False
         self._expects_a_step = False
-        progress, plan = run.cursor.active, run.cursor.plan
-        reached = progress.consumed.steps_begun
+        progress = run.cursor.active
+        consumed = progress.consumed
+        reached = consumed.steps_begun
         if reached <= self._clock:  # a pass that repeats, or a second step on one batch
             return False
         self._clock += 1
+        if reached > self._clock or consumed is not progress.recent[-1] or head_start.hooks:
+            self._keep_up(progress, head_start, run.cursor.plan)
+        return self._clock > self._decided[-1][0]
+
+    def _keep_up(self, progress: "Progress", head_start: "_HeadStart", plan: "Plan") -> None:
+        """For a loader that reads ahead, or a loop that does not step on every batch."""
+        reached = progress.consumed.steps_begun
         # Batches that got no step leave the clock behind. It catches up only past some slack,
         # because a prefetcher of the user's own makes the loop seem a little further than it is.
         slack = self.lag // 4
@@ -93,7 +101,6 @@ class LiveSchedule(ABC):
                 f"the loader has read {ahead} steps ahead of the optimizer, past the schedule's "
                 f"lag={self.lag}: pass lag={2 * ahead}, or lower num_workers or prefetch_factor"
             )
-        return self._clock > self._decided[-1][0]
 
     @property
     def _num_replicas(self) -> int:
@@ -119,6 +126,13 @@ class LiveSchedule(ABC):
             self._shared.update(self._state())
 
     # What the sampler calls.
+
+    def _size_at(self, step: int) -> float:
+        """Not rounded, and not capped."""
+        first, size = self._decided[-1]
+        if first > step:
+            size = next(size for first, size in reversed(self._decided) if first <= step)
+        return size
 
     def _attach(self, run: "Run") -> None:
         """A sampler has been built. A new schedule starts where it does."""
@@ -196,7 +210,7 @@ class _HeadStart:
         self._params = [each for group in groups for each in group["params"] if each.requires_grad]
         self._stale = [param.grad for param in self._params]
         # A loop may clear its gradients before it draws again, so `drew` alone could miss them.
-        self._hooks: list[RemovableHandle] = [
+        self.hooks: list[RemovableHandle] = [
             param.register_post_accumulate_grad_hook(self._stop) for param in self._params
         ]
 
@@ -209,8 +223,8 @@ class _HeadStart:
 
     def steps(self) -> int:
         self._stop()
-        while self._hooks:
-            self._hooks.pop().remove()
+        while self.hooks:
+            self.hooks.pop().remove()
         return self._steps
 
     def _stop(self, param: Tensor | None = None) -> None:

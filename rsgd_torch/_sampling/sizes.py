@@ -34,7 +34,7 @@ class Sizes:
 
     def at(self, step: int) -> int:
         if self.live is not None:
-            return int(min(self.live(step), self.cap))
+            return int(min(nearest(self.live._size_at(step)), self.cap))
         if not callable(self.schedule):
             return int(min(self.schedule, self.cap))
         value = _checks.number(f"schedule({step})", self.schedule(step))
