@@ -12,7 +12,7 @@ from .orthogonal import Orthogonal
 from .sampler import IncreasingBatchSampler
 from .schedules import ExponentialGrowth, PolynomialGrowth
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "RSGD",

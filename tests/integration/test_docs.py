@@ -4,10 +4,10 @@ import importlib
 import re
 import shlex
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
-from helpers import ROOT, code_blocks, environment, orthonormality_error
-from nbclient import NotebookClient
+from helpers import ROOT, code_blocks, orthonormality_error
 
 import rsgd_torch
 from benchmarks.harness import flags
@@ -59,9 +59,19 @@ def test_the_public_names_are_the_documented_ones():
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_a_notebook_runs_and_plots(path, tmp_path):
-    notebook = nbformat.read(path, as_version=4)
-    client = NotebookClient(notebook, timeout=120, resources={"metadata": {"path": tmp_path}})
-    client.execute(env=environment())
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+def test_a_notebook_runs_and_is_stored_with_its_plots(path, tmp_path, monkeypatch):
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    stored = [output for cell in cells for output in cell.outputs]
+    drawn = []
+
+    def show():
+        drawn.extend(plt.get_fignums())
+        plt.close("all")
+
+    plt.switch_backend("agg")
+    monkeypatch.setattr(plt, "show", show)
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(cell.source for cell in cells), {})  # a kernel would take seconds to start
+    show()
+    assert len(drawn) == sum("image/png" in output.get("data", {}) for output in stored) > 0
+    assert not [output for output in stored if output.get("name") == "stderr"]
