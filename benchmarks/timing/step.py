@@ -71,7 +71,7 @@ def adam_rows(bench: Bench) -> Iterator[Row]:
 
 
 def first_step_rows(bench: Bench) -> Iterator[Row]:
-    for name in ("QR Stiefel", "Poincaré ball", "Lorentz"):
+    for name in ("QR Stiefel", "canonical Stiefel", "Poincaré ball", "Lorentz"):
         with TemporaryDirectory() as cache:
             cold, warm = (in_new_process(_first_step, name, cache) for _ in range(2))
         yield {"manifold": name, "compiling (s)": cold["wait"], "from the cache (s)": warm["wait"]}

@@ -66,12 +66,12 @@ def _as_column(a: Stack) -> Stack:
 
 def inner(a: Stack, b: Stack) -> Stack:
     """AᵀB, for two stacks of one shape."""
-    return _inner(a, b, a is b)
+    return inner_by_blocks(a, b, a is b)
 
 
 @jit
-def _inner(a: Stack, b: Stack, symmetric: bool) -> Stack:
-    """By blocks of 2×2."""
+def inner_by_blocks(a: Stack, b: Stack, symmetric: bool) -> Stack:
+    """`inner`, 2×2 entries at a time. If `symmetric`, half of them are copied."""
     count, r, n = a.shape
     out = np.empty((count, r, r), a.dtype)
     for k in range(count):

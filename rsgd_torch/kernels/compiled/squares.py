@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .jit import jit
-from .products import add_product, inner, mix, product
+from .products import add_product, inner_by_blocks, mix, product
 from .stacks import Declined, Stack
 
 # The largest defect, in units of machine epsilon, that counts as rounding.
@@ -41,7 +41,7 @@ def largest(a: Stack) -> float:
 
 
 @jit
-def _eliminate(a: Stack, upwards: bool) -> bool:
+def eliminate(a: Stack, upwards: bool) -> bool:
     """In place. False if a pivot is not positive. `upwards` too, it gives the inverse."""
     for k in range(len(a)):
         for m in range(a.shape[1]):
@@ -60,13 +60,13 @@ def _eliminate(a: Stack, upwards: bool) -> bool:
 
 
 def check_positive_definite(a: Stack) -> None:
-    if not _eliminate(a.copy(), False):
+    if not eliminate(a.copy(), False):
         raise Declined
 
 
 def inverse(a: Stack) -> Stack:
     """For matrices with a positive definite symmetric part, which need no pivoting."""
-    if not _eliminate(result := a.copy(), True):
+    if not eliminate(result := a.copy(), True):
         raise Declined
     return result
 
@@ -81,12 +81,12 @@ def inverse_root(a: Stack, distance: float) -> Stack:
     return root
 
 
-def polished(matrix: Stack) -> Stack:
-    """X(I − E/2), for E = XᵀX − I. It undoes rounding, and declines if E is more than that."""
-    error = blend(inner(matrix, matrix), 1.0, 0.0, -1.0)
-    if largest(error) > _ROUNDING * epsilon_of(matrix) * math.sqrt(matrix.shape[1]):
-        raise Declined
-    return add_product(1.0, matrix, -0.5, matrix, error)
+@jit
+def polish(matrix: Stack, epsilon: float) -> tuple[Stack, bool]:
+    """X(I − E/2), for E = XᵀX − I, which undoes rounding; and whether E was no more than that."""
+    error = blend(inner_by_blocks(matrix, matrix, True), 1.0, 0.0, -1.0)
+    rounding = largest(error) <= _ROUNDING * epsilon * math.sqrt(matrix.shape[1])
+    return add_product(1.0, matrix, -0.5, matrix, error), rounding
 
 
 def epsilon_of(stack: Stack) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from . import stiefel_qr
 from .base import Compiled
 from .products import add_product, inner, product
-from .squares import blend, epsilon_of, largest, polished
+from .squares import blend, epsilon_of, largest, polish
 from .stacks import Declined, Moved, Stack
 
 # The series for the exponential is summed as it stands, which suits a short step only.
@@ -37,7 +37,10 @@ class Kernel(stiefel_qr.Kernel):
             )
             back = add_product(1.0, unit, -share, turn, back)
         along = product(point, product(upper, back))
-        moved = polished(add_product(1.0, along, 1.0, step, product(lower, back)))
+        end = add_product(1.0, along, 1.0, step, product(lower, back))
+        moved, accurate = polish(end, epsilon_of(point))
+        if not accurate:
+            raise Declined
         return moved, None if carried is None else self.gradient(moved, carried)
 
     descend = Compiled.descend
