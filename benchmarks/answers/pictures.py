@@ -49,7 +49,8 @@ def scores(name: str, values: Tensor, shares: Tensor, labels: Mapping[str, Seque
             palette = dict(zip(classes, _palette(), strict=False))
             colours = [palette[cell] for cell in cells]
             marks = [Line2D([], [], ls="", marker="o", color=each) for each in palette.values()]
-            figure.legend(marks, map(_short, classes), title=_short(title), loc="outside right")
+            names = list(map(_short, classes))
+            figure.legend(marks, names, title=_short(title), loc="outside right center")
             break
     axes.scatter(x, y, s=20 if len(rows) < 500 else 5, c=colours, linewidths=0)
     if count <= _MAX_NAMED_POINTS:

@@ -30,7 +30,7 @@ def write(
     say(f"\nThe factors of {best.record['name']} are in {FILES[0]} and {FILES[1]}.")
     if wanted is None and math.prod(ratings.shape) > _MAX_RANKED:
         say("Ranking every item for every user would take long: ask for it with --top.")
-        files = FILES[:2]
+        files: tuple[str, ...] = FILES[:2]
     else:
         files = FILES
         if isinstance(wanted, Pairs):

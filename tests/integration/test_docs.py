@@ -45,7 +45,8 @@ def test_a_pages_commands_parse_and_its_links_lead_somewhere(page, monkeypatch):
     for module, arguments in re.findall(r"-m (?:rsgd_torch\.)?(benchmarks\.\w+)([^`#|\n]*)", text):
         assert importlib.import_module(module).main(shlex.split(arguments))
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
-        assert (linked := page.parent / (target or page.name)).exists(), target
+        linked = page.parent / (target or page.name)
+        assert linked.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
