@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ._factors import promoted
 from ._geoopt import geoopt
-from ._stepping.geometry import plain_kernel
+from .kernels.lookup import plain_kernel
 from .kernels.precision import full_precision
 
 __all__ = ["riemannian_grad_norm"]

@@ -6,9 +6,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from . import _checks
-from ._rules import adam, sgd
-from ._rules.base import Group
+from ._stepping import adam, sgd
 from ._stepping.optimizer import RiemannianOptimizer
+from ._stepping.rule import Group
 
 __all__ = ["RSGD", "RiemannianAdam"]
 

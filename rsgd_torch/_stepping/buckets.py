@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._torch import guard, is_ordinary
 from ..kernels.base import Kernel
+from ..kernels.lookup import classify, entry_of, has_rows
 from . import compiled
-from .geometry import classify, entry_of, has_rows
 
 State = dict[Tensor, dict[str, Any]]
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._rules.base import Group, Rule
 from .._torch import dispatch_modes, without_subclass_lookup
 from ..kernels import compiled
 from ..kernels.base import Kernel
 from ..kernels.compiled.stacks import Declined
+from .rule import Group, Rule
 
 # A larger gradient is left to torch's threads.
 _MOST_NUMBERS = 2**20

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._factors import promoted
+from ..kernels.lookup import plain_kernel
 from ..kernels.precision import HALF, full_precision
-from .geometry import plain_kernel
 
 NO_MANIFOLD = (
     "None of the parameters given to {} has a manifold, so it is plain {} and nothing is "

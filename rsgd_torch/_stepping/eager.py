@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._rules.base import Group, Rule
 from .._torch import copy_each, without_autograd_bookkeeping, without_subclass_lookup
 from ..kernels.base import Kernel, Moved
 from ..kernels.flat import Flat
 from ..kernels.precision import full_precision
 from .buckets import Bucket, touched_rows
+from .rule import Group, Rule
 
 Roles = list[list[Tensor]]  # the gradients, the parameters, and then each slot
 

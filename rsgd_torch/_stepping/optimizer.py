@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from .. import _checks, _torch
-from .._rules.base import Group, Rule
+from ..kernels.lookup import plain_kernel
 from ..kernels.precision import HALF, full_precision
 from . import diagnosis
 from .buckets import Plan, barriers, stretches
-from .geometry import plain_kernel
 from .rollback import Snapshot
+from .rule import Group, Rule
 from .update import update
 
 _REFUSED = {

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._rules.base import Group, Rule
 from .._torch import dispatch_modes, without_subclass_lookup
 from ..kernels.precision import HALF
 from .buckets import Plan, State, moves_by_rows
 from .eager import move
+from .rule import Group, Rule
 
 _STRIDED = torch.strided
 

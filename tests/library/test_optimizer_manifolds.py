@@ -22,7 +22,7 @@ from helpers import (
 )
 
 from rsgd_torch import RSGD, Grassmann, Orthogonal, RiemannianAdam
-from rsgd_torch._stepping import geometry
+from rsgd_torch.kernels import lookup as geometry
 from rsgd_torch.kernels.base import Kernel
 
 STOCK = [

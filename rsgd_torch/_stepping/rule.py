@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from .._stepping.geometry import Array, Geometry
+from ..kernels.geometry import Array, Geometry
 
 Group = dict[str, Any]
 

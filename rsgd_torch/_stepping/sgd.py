@@ -5,9 +5,9 @@ from typing import Any
 from torch import Tensor
 from torch.optim.sgd import sgd
 
-from .._stepping.geometry import Array, Geometry
 from .._torch import multiply_each
-from .base import Group, decayed_gradient
+from ..kernels.geometry import Array, Geometry
+from .rule import Group, decayed_gradient
 
 CARRIED = "momentum_buffer"
 COUNTS_STEPS = False

@@ -1,56 +1,26 @@
-"""What a rule may ask of a manifold, and the table of the kernels that answer."""
+"""Which kernel steps which manifold."""
 
 from collections.abc import Callable
 from functools import cache, lru_cache
 from importlib import metadata
 from operator import attrgetter
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from .._geoopt import geoopt
 from .._torch import own_tensors
 from ..grassmann import Grassmann
-from ..kernels import lorentz
-from ..kernels.base import Kernel, Pointwise, Polished
-from ..kernels.grassmann import GrassmannPolar
-from ..kernels.orthogonal import OrthogonalQR
-from ..kernels.positive_definite import PositiveDefinite
-from ..kernels.sphere import Sphere
-from ..kernels.stereographic import Stereographic
-from ..kernels.stiefel_cayley import StiefelCayley
-from ..kernels.stiefel_geodesic import StiefelGeodesic
-from ..kernels.stiefel_qr import StiefelQR
 from ..orthogonal import Orthogonal
-
-# A torch tensor or, in a compiled step, a NumPy array. Rules use the arithmetic that both have.
-Array = Any
-
-
-class Geometry(Protocol):
-    def gradient(self, point: Array, euclidean: Array) -> Array:
-        """The Riemannian gradient: ``egrad2rgrad``."""
-
-    def second_moment(self, point: Array, tangent: Array) -> Array:
-        """Squared lengths, shaped to broadcast against `tangent`: ``component_inner``."""
-
-    def retract(
-        self, point: Array, direction: Array, lr: float, carried: Array | None
-    ) -> tuple[Array, Array | None]:
-        """Move along ``-lr * direction``, and transport `carried` if given: ``retr_transp``."""
-
-    def descend(self, point: Array, euclidean: Array, lr: float) -> Array:
-        """`retract` along `gradient`, which a kernel may do in one."""
-
-    # Arithmetic, entry by entry, that takes one pass where operators would take two or three.
-
-    def add(self, a: Array, b: Array, scale: float) -> Array:
-        """a + scale·b."""
-
-    def average(self, a: Array, b: Array, kept: float) -> Array:
-        """kept·a + (1 − kept)·b. Here `b` may be a second moment."""
-
-    def over_root(self, a: Array, b: Array, eps: float) -> Array:
-        """a/(√b + eps)."""
+from . import lorentz
+from .base import Kernel, Pointwise, Polished
+from .grassmann import GrassmannPolar
+from .orthogonal import OrthogonalQR
+from .positive_definite import PositiveDefinite
+from .sphere import Sphere
+from .stereographic import Stereographic
+from .stiefel_cayley import StiefelCayley
+from .stiefel_geodesic import StiefelGeodesic
+from .stiefel_qr import StiefelQR
 
 
 class Entry(NamedTuple):

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.autograd.graph import increment_version
 from torch.optim.adam import adam
 
-from .._stepping.geometry import Array, Geometry
 from .._torch import fused_adam, fused_adamw, takes_fused_steps, without_subclass_lookup
-from .base import Group, decayed_gradient
+from ..kernels.geometry import Array, Geometry
+from .rule import Group, decayed_gradient
 
 CARRIED = "exp_avg"
 COUNTS_STEPS = True

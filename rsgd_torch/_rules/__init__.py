@@ -1,1 +1,0 @@
-"""The update rules. Each is written once, against `Geometry`, and knows no manifold."""

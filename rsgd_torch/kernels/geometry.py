@@ -1,0 +1,33 @@
+"""What a rule may ask of a manifold."""
+
+from typing import Any, Protocol
+
+# A torch tensor or, in a compiled step, a NumPy array. Rules use the arithmetic that both have.
+Array = Any
+
+
+class Geometry(Protocol):
+    def gradient(self, point: Array, euclidean: Array) -> Array:
+        """The Riemannian gradient: ``egrad2rgrad``."""
+
+    def second_moment(self, point: Array, tangent: Array) -> Array:
+        """Squared lengths, shaped to broadcast against `tangent`: ``component_inner``."""
+
+    def retract(
+        self, point: Array, direction: Array, lr: float, carried: Array | None
+    ) -> tuple[Array, Array | None]:
+        """Move along ``-lr * direction``, and transport `carried` if given: ``retr_transp``."""
+
+    def descend(self, point: Array, euclidean: Array, lr: float) -> Array:
+        """`retract` along `gradient`, which a kernel may do in one."""
+
+    # Arithmetic, entry by entry, that takes one pass where operators would take two or three.
+
+    def add(self, a: Array, b: Array, scale: float) -> Array:
+        """a + scale·b."""
+
+    def average(self, a: Array, b: Array, kept: float) -> Array:
+        """kept·a + (1 − kept)·b. Here `b` may be a second moment."""
+
+    def over_root(self, a: Array, b: Array, eps: float) -> Array:
+        """a/(√b + eps)."""
