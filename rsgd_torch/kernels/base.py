@@ -1,14 +1,21 @@
 """The default kernel, which is the ground truth for all others, and what they share."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._geoopt import geoopt
+from ..grassmann import Grassmann
+from ..orthogonal import Orthogonal
+from . import decay
 from .linalg import polish
 from .precision import HALF, rounds_products
 
 Moved = tuple[Tensor, Tensor | None]
+
+_ENTRYWISE = Orthogonal, geoopt.Stiefel, Grassmann, geoopt.Sphere
 
 
 class Kernel:
@@ -21,6 +28,10 @@ class Kernel:
 
     def __init__(self, manifold: Any) -> None:
         self.manifold = manifold
+
+    @property
+    def entrywise(self) -> bool:
+        return isinstance(self.manifold, _ENTRYWISE)
 
     def family(self) -> object:
         """What parameters must have in common to be stacked. None keeps them apart."""
@@ -65,19 +76,64 @@ class Kernel:
     def descend(self, point: Tensor, euclidean: Tensor, lr: float) -> Tensor:
         return self.retract(point, self.gradient(point, euclidean), lr, None)[0]
 
+    def tangent(self, point: Tensor, vector: Tensor) -> Tensor:
+        if not isinstance(self.manifold, geoopt.Stiefel):
+            return self.manifold.proju(point, vector.clone())
+        inside = point.mH @ vector  # the canonical Stiefel's proju is no projection
+        return vector - point @ ((inside + inside.mH) / 2)
+
+    def move(self, point: Tensor, vector: Tensor, lr: float) -> Tensor:
+        direction = self.tangent(point, vector)
+        if isinstance(self.manifold, geoopt.CanonicalStiefel):
+            excess = 1 - 1 / _turning_speed(self.manifold, point)
+            direction = direction - point @ (point.mH @ direction) * excess
+        return self.retract(point, direction, lr, None)[0]
+
+    def outward(self, point: Tensor) -> Tensor:
+        if decay.is_unbounded(self.manifold):
+            return decay.outward(self.manifold, point)
+        return self.gradient(point, point)
+
     def add(self, a: Tensor, b: Tensor, scale: float) -> Tensor:
         return a.add(b, alpha=scale)
 
     def average(self, a: Tensor, b: Tensor, kept: float) -> Tensor:
         return a.lerp(b if b.dtype is a.dtype else b.to(a.dtype), 1 - kept)
 
+    def average_squares(self, a: Tensor, b: Tensor, kept: float) -> Tensor:
+        if b.is_complex():
+            return _by_parts(self.average_squares, a, b, kept)
+        return (a * kept).addcmul_(b, b, value=1 - kept)
+
+    def maximum(self, a: Tensor, b: Tensor) -> Tensor:
+        return _by_parts(torch.maximum, a, b) if b.is_complex() else torch.maximum(a, b)
+
     def over_root(self, a: Tensor, b: Tensor, eps: float) -> Tensor:
+        if b.is_complex():
+            return _by_parts(self.over_root, a, b, eps)
         return a / b.sqrt().add_(eps)
 
     def project(self, point: Tensor, carried: Tensor | None) -> Moved:
         """The point on the manifold, and the vector in its tangent space."""
         point = self.manifold.projx(point)
         return point, None if carried is None else self.manifold.proju(point, carried)
+
+
+def _by_parts(function: Callable[..., Tensor], a: Tensor, b: Tensor, *args: float) -> Tensor:
+    return torch.complex(function(a.real, b.real, *args), function(a.imag, b.imag, *args))
+
+
+def _turning_speed(manifold: Any, like: Tensor) -> Tensor | int:
+    """How far a canonical Stiefel's `retr` goes along XΩ, over how far it goes out of X's span.
+
+    geoopt's Cayley map goes twice as far, and a true retraction, as a subclass may have, as far.
+    """
+    if getattr(manifold.retr, "__func__", None) is geoopt.CanonicalStiefel.retr:
+        return 2
+    x = torch.eye(3, 2, dtype=like.dtype, device=like.device)
+    below = torch.ones_like(x).tril(-1)
+    y = manifold.retr(x, (below - x @ below.mT @ x) / 100).real
+    return (y[1, 0] / y[2, 0]).round().nan_to_num(1).clamp(1, 2)
 
 
 class Polished(Kernel):
@@ -114,3 +170,9 @@ class MatrixKernel(Kernel):
 
     def second_moment(self, point: Tensor, tangent: Tensor) -> Tensor:
         return (tangent * tangent).sum((-2, -1), keepdim=True)
+
+    def tangent(self, point: Tensor, vector: Tensor) -> Tensor:
+        return self.gradient(point, vector)
+
+    def move(self, point: Tensor, vector: Tensor, lr: float) -> Tensor:
+        return self.descend(point, vector, lr)

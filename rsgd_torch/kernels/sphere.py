@@ -18,6 +18,8 @@ class Sphere(Pointwise):
     def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
         return euclidean.addcmul(point, dot(point, euclidean), value=-1)
 
+    tangent = gradient
+
     def second_moment(self, point: Tensor, tangent: Tensor) -> Tensor:
         return dot(tangent, tangent)
 

@@ -30,6 +30,15 @@ class StiefelCayley(MatrixKernel):
     def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
         return add_product(euclidean, point, matmul(euclidean.mT, point), -1)
 
+    def tangent(self, point: Tensor, vector: Tensor) -> Tensor:
+        inside = matmul(point.mT, vector)
+        return add_product(vector, point, inside + inside.mT, -0.5)
+
+    def move(self, point: Tensor, vector: Tensor, lr: float) -> Tensor:
+        """The rotation ignores XᵀV's symmetric part, and doubles the rest of it."""
+        direction = add_product(vector, point, matmul(point.mT, vector), -0.5)
+        return self.retract(point, direction, lr, None)[0]
+
     def second_moment(self, point: Tensor, tangent: Tensor) -> Tensor:
         """‖U‖² − ‖XᵀU‖²/2."""
         squares = super().second_moment

@@ -3,9 +3,10 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 
-from .products import combination, over_root
+from .products import average_squares, combination, over_root
 from .stacks import Layout, Moved, Stack
 
 
@@ -16,6 +17,7 @@ class Compiled:
     most_work = 2**22
     # The type to compute in, if not the stored one.
     dtype: type | None = None
+    entrywise = False
 
     def __init__(self, manifold: Any, stored: torch.dtype) -> None:
         pass
@@ -36,11 +38,26 @@ class Compiled:
     def descend(self, point: Stack, euclidean: Stack, lr: float) -> Stack:
         return self.retract(point, self.gradient(point, euclidean), lr, None)[0]
 
+    def tangent(self, point: Stack, vector: Stack) -> Stack:
+        return self.gradient(point, vector)
+
+    def move(self, point: Stack, vector: Stack, lr: float) -> Stack:
+        return self.descend(point, vector, lr)
+
+    def outward(self, point: Stack) -> Stack:
+        return self.gradient(point, point)
+
     def add(self, a: Stack, b: Stack, scale: float) -> Stack:
         return combination(1.0, a, scale, b)
 
     def average(self, a: Stack, b: Stack, kept: float) -> Stack:
         return combination(kept, a, 1 - kept, b)
+
+    def average_squares(self, a: Stack, b: Stack, kept: float) -> Stack:
+        return average_squares(a, b, kept)
+
+    def maximum(self, a: Stack, b: Stack) -> Stack:
+        return np.maximum(a, b)
 
     def over_root(self, a: Stack, b: Stack, eps: float) -> Stack:
         return over_root(a, b, eps)

@@ -7,6 +7,8 @@ from .stacks import Moved, Stack
 
 
 class Kernel(Compiled):
+    entrywise = True
+
     def gradient(self, point: Stack, euclidean: Stack) -> Stack:
         """G − XXᵀG."""
         return add_product(1.0, euclidean, -1.0, point, inner(point, euclidean))

@@ -29,6 +29,9 @@ class Kernel(OnVectors):
         moved = _exponential(point, direction, self.second_moment(point, direction), lr, self.k)
         return moved, None if carried is None else _transport(point, moved, carried, self.k)
 
+    def outward(self, point: Stack) -> Stack:
+        return _outward(point, self.k)
+
 
 @part
 def _space(u: Stack, v: Stack, row: int) -> float:
@@ -72,6 +75,19 @@ def _exponential(x: Stack, direction: Stack, squares: Stack, lr: float, k: float
     for row in range(len(x)):
         y[row, 0, 0] = math.sqrt(k + _space(y, y, row))
     return y
+
+
+@jit
+def _outward(x: Stack, k: float) -> Stack:
+    """θ·(s, x₀·space/s), where s = ‖space‖ = √k·sinh θ."""
+    out = np.empty(x.shape, x.dtype)
+    for row in range(len(x)):
+        square = _space(x, x, row)
+        s, x0 = math.sqrt(square), math.sqrt(k + square)
+        angle = math.log((s + x0) / math.sqrt(k))
+        mix(out, row, 0, angle * x0 / s if s else 0.0, x, 0.0, x, 0)
+        out[row, 0, 0] = angle * s
+    return out
 
 
 @jit

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 
 from .base import Compiled
@@ -42,6 +43,13 @@ class Kernel(Compiled):
         check_positive_definite(point)
         ratio = product(point, blend(euclidean, -lr / 2, -lr / 2, 0.0))
         return _advance(point, product(ratio, point), -1.0, ratio)
+
+    def outward(self, point: Stack) -> Stack:
+        """X·log X."""
+        check_positive_definite(point)
+        values, vectors = np.linalg.eigh(point)
+        values = values.clip(min=np.finfo(values.dtype).tiny)[:, None]
+        return (vectors * (values * np.log(values))) @ vectors.swapaxes(1, 2)
 
 
 def _advance(point: Stack, direction: Stack, lr: float, ratio: Stack) -> Stack:

@@ -50,6 +50,17 @@ def combination(alpha: float, a: Stack, beta: float, b: Stack) -> Stack:
 
 
 @jit
+def average_squares(a: Stack, b: Stack, kept: float) -> Stack:
+    """kept·A + (1 − kept)·B², entry by entry."""
+    out = np.empty(a.shape, a.dtype)
+    whole, old, new = _as_column(out), _as_column(a), _as_column(b)
+    for i in range(0, a.size, width(a)):
+        entries = load(new, 0, 0, i)
+        store(whole, 0, 0, i, kept * load(old, 0, 0, i) + ((1 - kept) * entries) * entries)
+    return out
+
+
+@jit
 def over_root(a: Stack, b: Stack, eps: float) -> Stack:
     """A/(√B + ε), entry by entry."""
     out = np.empty(a.shape, a.dtype)

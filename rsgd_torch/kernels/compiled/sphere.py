@@ -11,6 +11,8 @@ from .stacks import Declined, Moved, Stack
 
 
 class Kernel(OnVectors):
+    entrywise = True
+
     def gradient(self, point: Stack, euclidean: Stack) -> Stack:
         return _project(point, euclidean)
 

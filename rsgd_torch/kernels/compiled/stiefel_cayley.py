@@ -16,6 +16,7 @@ _MAX_SYSTEM = 16
 
 class Kernel(Compiled):
     most_work = 2**20
+    entrywise = True
 
     def gradient(self, point: Stack, euclidean: Stack) -> Stack:
         """G − XGᵀX."""
@@ -32,6 +33,12 @@ class Kernel(Compiled):
     def descend(self, point: Stack, euclidean: Stack, lr: float) -> Stack:
         """The Riemannian gradient has the Euclidean one's N, and twice its Ω."""
         return _rotate(point, euclidean, lr, None, spin=2.0)[0]
+
+    def tangent(self, point: Stack, vector: Stack) -> Stack:
+        return add_product(1.0, vector, -1.0, point, blend(inner(point, vector), 0.5, 0.5, 0.0))
+
+    def move(self, point: Stack, vector: Stack, lr: float) -> Stack:
+        return _rotate(point, vector, lr, None, spin=0.5)[0]
 
 
 def _rotate(x: Stack, direction: Stack, lr: float, v: Stack | None, spin: float) -> Moved:

@@ -16,6 +16,8 @@ _ONCE_FROM, _TWICE_FROM = 0.25, 1e-6
 
 
 class Kernel(Compiled):
+    entrywise = True
+
     def gradient(self, point: Stack, euclidean: Stack) -> Stack:
         """G − X·sym(XᵀG)."""
         return add_product(
