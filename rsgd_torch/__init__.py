@@ -4,11 +4,13 @@ from . import theory
 from .adaptive import AdaptiveGrowth
 from .constraints import constrain
 from .grassmann import Grassmann
+from .growing_steps import GrowingSteps
 from .loader import tensor_loader
 from .lr_scheduler import WarmupDecayLR
 from .metric import riemannian_grad_norm
 from .optimizer import RSGD, RiemannianAdam
 from .orthogonal import Orthogonal
+from .plan import GrowthPlan
 from .sampler import IncreasingBatchSampler
 from .schedules import ExponentialGrowth, PolynomialGrowth
 
@@ -19,6 +21,8 @@ __all__ = [
     "AdaptiveGrowth",
     "ExponentialGrowth",
     "Grassmann",
+    "GrowingSteps",
+    "GrowthPlan",
     "IncreasingBatchSampler",
     "Orthogonal",
     "PolynomialGrowth",

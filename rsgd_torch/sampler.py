@@ -14,7 +14,9 @@ from ._sampling.plan import Epochs, Plan, WholeRun
 from ._sampling.progress import Cursor, Position
 from ._sampling.rows import Rows
 from ._sampling.sizes import FOREVER, Sizes
-from ._sampling.steps import NoSync, Step, check_loader, group
+from ._sampling.step import NoSync, Step, check_no_sync
+from ._sampling.steps import check_loader, group
+from .plan import GrowthPlan
 from .schedules import Schedule
 
 __all__ = ["IncreasingBatchSampler"]
@@ -83,6 +85,8 @@ class IncreasingBatchSampler(Sampler[list[int]]):
             "drop_last": drop_last,
             "seed": _checks.integer("seed", seed),
         }
+        if isinstance(schedule, GrowthPlan):
+            _check_plan(schedule, rows, self._settings)
         sizes = Sizes(schedule, max_batch_size)
         # A live schedule has no last stage, so it needs a cap with replacement too.
         if not rows.replacement or (sizes.live is not None and max_batch_size is None):
@@ -174,8 +178,7 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         [(3, 0.6), (2, 0.4)]
         """
         check_loader(loader, self)
-        if no_sync is not None and not callable(no_sync):
-            raise TypeError("no_sync must be a function, such as model.no_sync, or None")
+        check_no_sync(no_sync)
         return group(self._run, loader, no_sync, _checks.flag("merge_repeats", merge_repeats))
 
     def state_dict(self, step: int | None = None) -> dict[str, Any]:
@@ -233,3 +236,25 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         """With the schedule described to the end of the pass that `position` lies in."""
         end = self._plan.end(position.epoch)
         return {**self._settings, "schedule": self._run.sizes.describe(end)}
+
+
+def _check_plan(plan: GrowthPlan, rows: Rows, settings: dict[str, Any]) -> None:
+    """Refuse whatever would cut a plan's batches and leave its rate as it is."""
+    if settings["drop_last"]:
+        raise ValueError("a GrowthPlan sizes each epoch's last batch itself: leave drop_last out")
+    if settings["total_steps"] is None and plan.data_size != rows.per_epoch:
+        raise ValueError(
+            f"the plan's data_size is {plan.data_size}, but an epoch has {rows.per_epoch} "
+            f"samples: build the plan with data_size={rows.per_epoch}"
+        )
+    largest, cap = max(map(plan, range(plan.total_steps))), settings["max_batch_size"]
+    if cap is not None and cap < largest:
+        raise ValueError(
+            f"the sampler's max_batch_size={cap} would cut the plan's batches of up to {largest}, "
+            "and not their rate: give max_batch_size to the plan instead"
+        )
+    if not rows.replacement and rows.count < largest:
+        raise ValueError(
+            f"the plan's batches reach {largest}, and there are {rows.count} rows: build it with "
+            f"data_size={rows.count}, or with a max_batch_size no larger"
+        )

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 
 from .. import _checks
+from ..plan import GrowthPlan
 from ..schedules import ExponentialGrowth, PolynomialGrowth, Schedule, nearest
 from .live import LiveSchedule
 
@@ -69,6 +70,8 @@ class Sizes:
                     f"schedule asks for {size:,} indices at step {step}, and the limit is "
                     f"{MAX_INDICES:,}: cap it with max_batch_size"
                 )
+            if isinstance(self.schedule, GrowthPlan):  # its short batches are epochs' last ones
+                size = self.schedule.batch_size
             if size < num_replicas:
                 raise ValueError(
                     f"schedule gives a global batch of {size} at step {step}, too few for "
@@ -79,7 +82,7 @@ class Sizes:
         """For saved states. A function cannot be saved, so its sizes before `stop` stand for it."""
         if self.live is not None:
             return f"{self.live._describe()} with lag={self.live.lag}"
-        if self.staged:
+        if self.staged or type(self.schedule) is GrowthPlan:
             return repr(self.schedule)
         if self._digest[0] != stop:
             sizes = str([size for _, _, size in self.runs(0, stop)])

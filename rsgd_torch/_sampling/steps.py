@@ -1,8 +1,7 @@
 """The grouping of a loader's batches into optimizer steps."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Any
 
@@ -10,57 +9,12 @@ import numpy as np
 
 from . import repeats
 from .passes import Run
-from .plan import Cut
 from .progress import Position
 from .rows import Indices
 from .shares import Share
-
-NoSync = Callable[[], AbstractContextManager[Any]]
+from .step import NoSync, Step, close
 
 _END = object()
-
-
-class Step:
-    """One optimizer step: iterate it once for its ``(batch, weight)`` pairs.
-
-    `index` is the step's number, `batch_size` its global size, and ``len(step)`` the number of
-    pairs.
-    """
-
-    def __init__(
-        self, cut: Cut, weights: list[float], fetch: Callable[[], Any], no_sync: NoSync | None
-    ) -> None:
-        self.index = cut.step
-        self.batch_size = cut.size
-        self._weights, self._fetch = weights, fetch
-        self._unread = len(weights)
-        self._pairs = self._read(no_sync)
-
-    def __len__(self) -> int:
-        return len(self._weights)
-
-    def __iter__(self) -> Iterator[tuple[Any, float]]:
-        if not self._unread:
-            raise RuntimeError(
-                f"step {self.index} has been read already: iterate each step once, before "
-                "asking for the next, and keep list(step) if you need it again"
-            )
-        return self._pairs
-
-    def _read(self, no_sync: NoSync | None) -> Generator[tuple[Any, float], None, None]:
-        for weight in self._weights:
-            self._unread -= 1
-            if no_sync and self._unread:
-                with no_sync():
-                    yield self._fetch(), weight
-            else:
-                yield self._fetch(), weight
-
-    def _abandon(self) -> int:
-        """Leave `no_sync`, and return the number of batches that were never read."""
-        self._pairs.close()
-        unread, self._unread = self._unread, 0
-        return unread
 
 
 def group(
@@ -94,24 +48,23 @@ def group(
             progress.grouped = position = Position(position.epoch, position.step + 1)
         return source.gather(rows)
 
-    progress.grouped = position
+    progress.grouped, take = position, fetch_merged if merge_repeats else fetch
     for cut in run.cursor.plan.cuts(position.epoch, position.step):
         pieces = share.pieces(cut.size)
         weights = [piece.weight for piece in pieces[position.part :]]
         if merge_repeats:
             merged = _merged(list(islice(batches, len(weights))), weights, share, cut.size)
-            step = Step(cut, [weight for _, weight in merged], fetch_merged, no_sync)
-        else:
-            step = Step(cut, weights, fetch, no_sync)
+            weights = [weight for _, weight in merged]
+        step = Step(cut.step, cut.size, weights, take, no_sync)
         try:
             yield step
         except GeneratorExit:  # the loop's last `step` would keep the loader's iterator alive
             run.cursor.close(progress)
             raise
         finally:
-            skipped = step._abandon()
+            skipped = close(step)
         for _ in range(skipped):
-            step._fetch()
+            take()
     if next(batches, _END) is not _END:
         raise RuntimeError("loader gave more batches than the sampler has index lists")
     progress.grouped_to_the_end = True
