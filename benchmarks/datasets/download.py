@@ -74,8 +74,10 @@ class _WebPage(OSError):
 
 
 def _download(url: str, file: str, owner: pooch.Pooch | None) -> None:
-    pooch.HTTPDownloader(progressbar=True, timeout=TIMEOUT_SECONDS)(url, file, owner)
-    with open(file, "rb") as received:
+    os.unlink(file)  # pooch makes it with mode 0600; a new file follows the user's umask
+    with open(file, "x+b") as received:
+        pooch.HTTPDownloader(progressbar=True, timeout=TIMEOUT_SECONDS)(url, received, owner)
+        received.seek(0)
         start = received.read(4096).decode("utf-8-sig", "replace").strip()
     if start.startswith("<") or (
         start and start.isascii() and "".join(start.split()).isprintable()

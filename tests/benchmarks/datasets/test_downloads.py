@@ -3,6 +3,7 @@
 import gzip
 import hashlib
 import io
+import os
 import shutil
 import struct
 import threading
@@ -104,6 +105,16 @@ def test_a_download_shows_its_terms_and_happens_once(server, movielens, tmp_path
     assert "100%" in printed.err
     assert_is_the_small_movielens(tmp_path)
     assert server.requests == 2  # the dead mirror, then the live one
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such modes")
+def test_a_download_has_the_mode_of_any_new_file(movielens, tmp_path):
+    before = os.umask(0o027)
+    try:
+        assert_is_the_small_movielens(tmp_path)
+    finally:
+        os.umask(before)
+    assert (tmp_path / "ml-1m/ml-1m.zip").stat().st_mode & 0o777 == 0o640
 
 
 @pytest.mark.parametrize(
