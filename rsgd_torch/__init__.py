@@ -8,7 +8,7 @@ from .growing_steps import GrowingSteps
 from .loader import tensor_loader
 from .lr_scheduler import WarmupDecayLR
 from .metric import riemannian_grad_norm
-from .optimizer import RSGD, RiemannianAdam
+from .optimizer import RSGD, RiemannianAdam, RiemannianAdamW
 from .orthogonal import Orthogonal
 from .plan import GrowthPlan
 from .sampler import IncreasingBatchSampler
@@ -27,6 +27,7 @@ __all__ = [
     "Orthogonal",
     "PolynomialGrowth",
     "RiemannianAdam",
+    "RiemannianAdamW",
     "WarmupDecayLR",
     "constrain",
     "riemannian_grad_norm",

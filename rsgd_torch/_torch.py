@@ -43,15 +43,37 @@ def is_ordinary(kind: type[Tensor]) -> bool:
     return kind.__torch_dispatch__ is Tensor.__torch_dispatch__
 
 
-def takes_fused_steps(kind: type[Tensor]) -> bool:
-    return is_ordinary(kind) or kind is torch._subclasses.FakeTensor
+def can_fuse(tensor_lists: list[list[Tensor]]) -> bool:
+    """Whether a fused step may take these. It walks through their memory, and checks nothing."""
+    first = tensor_lists[0][0]
+    with without_subclass_lookup():
+        if not (first.is_floating_point() and (first.is_cpu or first.is_cuda)):
+            return False
+        place = first.dtype, first.device
+        for tensors in zip(*tensor_lists, strict=True):
+            for each in tensors:
+                has_memory = is_ordinary(type(each)) or type(each) is torch._subclasses.FakeTensor
+                if not has_memory or (each.dtype, each.device) != place:
+                    return False
+            if not _are_dense_alike(tensors):
+                return False
+    return True
+
+
+def _are_dense_alike(tensors: tuple[Tensor, ...]) -> bool:
+    if any(each.layout is not torch.strided or each.shape != tensors[0].shape for each in tensors):
+        return False
+    if all(map(Tensor.is_contiguous, tensors)):
+        return True
+    same_strides = len(set(map(Tensor.stride, tensors))) == 1
+    return same_strides and tensors[0].is_contiguous(memory_format=torch.channels_last)
 
 
 def guard(tensors: list[Tensor]) -> Callable[..., bool]:
     """A test of whether other tensors have the class, type, device, shape and strides of these.
 
-    It is the compiler's, and takes as long as reading one of those from Python. Where it cannot
-    be had, no tensors pass, and their form is worked out afresh.
+    It is the compiler's guard, which costs as much as reading one of those from Python. For
+    tensors that it cannot describe, the test always fails.
     """
     with suppress(AttributeError, RuntimeError, TypeError):
         if all(is_ordinary(type(each)) and each.layout is torch.strided for each in tensors):

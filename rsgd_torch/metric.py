@@ -31,10 +31,18 @@ def riemannian_grad_norm(params: Iterable[Tensor] | Tensor) -> Tensor:
     for param in [params] if isinstance(params, Tensor) else params:
         if param.grad is not None:
             with full_precision(param):
-                squares.append(squared_norm(param, riemannian_gradient(param, param.grad)))
+                squares.append(_squared_gradient(param, param.grad))
     if not squares:
         return torch.zeros(())
     return torch.stack([square.to(squares[0].device) for square in squares]).sum().sqrt()
+
+
+def _squared_gradient(param: Tensor, euclidean: Tensor) -> Tensor:
+    gradient = riemannian_gradient(param, euclidean)
+    if hasattr(manifold_of(param), "inner"):
+        return squared_norm(param, gradient)
+    # In any metric, the Riemannian gradient's product with u is the Euclidean gradient's.
+    return (euclidean.to_dense().conj() * gradient).real.sum().clamp(min=0)
 
 
 def manifold_of(param: Tensor) -> geoopt.Manifold:

@@ -22,6 +22,7 @@ from rsgd_torch import (
     Orthogonal,
     PolynomialGrowth,
     RiemannianAdam,
+    RiemannianAdamW,
 )
 
 ROOT = Path(__file__).parent.parent
@@ -85,7 +86,11 @@ MANIFOLDS = {
 }
 
 
-STATEFUL = {"momentum": partial(RSGD, momentum=0.9), "adam": RiemannianAdam}
+STATEFUL = {
+    "momentum": partial(RSGD, momentum=0.9),
+    "adam": RiemannianAdam,
+    "adamw": RiemannianAdamW,
+}
 OPTIMIZERS = {"sgd": RSGD, **STATEFUL}
 each_stateful = pytest.mark.parametrize("make", STATEFUL.values(), ids=STATEFUL)
 each_optimizer = pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)

@@ -1,20 +1,31 @@
 """Catch the set-ups in which training would go wrong without a sign."""
 
-import inspect
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from .._factors import promoted
+from .._torch import is_ordinary
 from ..kernels.lookup import plain_kernel
 from ..kernels.precision import HALF, full_precision
+from .rule import Group, TensorLists
 
 NO_MANIFOLD = (
     "None of the parameters given to {} has a manifold, so it is plain {} and nothing is "
-    "constrained. load_state_dict(assign=True), .to('meta') and FSDP2's fully_shard replace a "
-    "ManifoldParameter and drop its .manifold: wrap it again afterwards, or leave it out of them."
+    "constrained. If that is what you meant, ignore this warning. If not, call constrain on a "
+    "layer: from_pretrained does not, and load_state_dict(assign=True), .to('meta') and FSDP2's "
+    "fully_shard replace a ManifoldParameter and drop its .manifold."
+)
+DROPPED = (
+    "{} had a manifold when the optimizer's state was saved, and has none now, so it will leave "
+    "it. A model that is built again, as by from_pretrained, has no constraints: call constrain on "
+    "it before the first step."
+)
+ROUNDED = (
+    "{} is stored in {}, which rounds away most of a step at this rate: keep it in float32, and "
+    "run the model under torch.autocast."
 )
 OFF_MANIFOLD = (
     "{} does not lie on its manifold, so its steps are not Riemannian ones. Start it at "
@@ -30,7 +41,7 @@ _REAL_ONLY = frozenset(
 )
 
 
-def name_of(param: Tensor, groups: list[dict[str, Any]]) -> str:
+def name_of(param: Tensor, groups: list[Group]) -> str:
     for number, group in enumerate(groups):
         for index, other in enumerate(group["params"]):
             if other is param:
@@ -40,16 +51,24 @@ def name_of(param: Tensor, groups: list[dict[str, Any]]) -> str:
     return "a parameter"
 
 
-def is_a_shard(optimizer: Optimizer) -> bool:
-    """Whether another optimizer is building this one, as ZeRO does for one rank's parameters."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_code.co_varnames[:1] == ("self",):
-            builder = frame.f_locals.get("self")
-            if isinstance(builder, Optimizer) and builder is not optimizer:
-                return True
-        frame = frame.f_back
-    return False
+def check_shapes(tensor_lists: TensorLists, names: tuple[str, ...], groups: list[Group]) -> None:
+    """Refuse a gradient or a slot whose shape is not its parameter's. The slots have `names`."""
+    for grad, param, *slots in zip(*tensor_lists, strict=True):
+        for name, tensor in zip(("gradient", *names), (grad, *slots), strict=True):
+            if tensor is not None and tensor.shape != param.shape:
+                raise RuntimeError(
+                    f"the size of {name_of(param, groups)} is {tuple(param.shape)}, but that of "
+                    f"its {name} is {tuple(tensor.shape)}, so nothing was changed. After resizing "
+                    "a parameter, set its .grad to None, and resize its tensors in "
+                    "optimizer.state[param] or delete that entry"
+                )
+
+
+def has_other_ranks() -> bool:
+    """Whether this optimizer may hold only a share of the parameters, as under ZeRO."""
+    distributed = torch.distributed
+    running = distributed.is_available() and distributed.is_initialized()
+    return running and distributed.get_world_size() > 1
 
 
 def unsupported(param: Tensor, slots: int) -> str | None:
@@ -97,5 +116,14 @@ def is_off_manifold(param: Tensor) -> bool:
             # Far out on a hyperboloid, the nearest float32 point fails that check.
             rounding = 8 * torch.finfo(param.dtype).eps
             return not torch.allclose(manifold.projx(point), point, atol=0, rtol=rounding)
-    except (AttributeError, RuntimeError, TypeError):  # no such check, or a tensor without values
+    except Exception:  # no such check, one that takes a single point, or a tensor without values
         return False
+
+
+def is_rounded_away(param: Tensor, step_length: Callable[[], float]) -> bool:
+    """Whether a half-precision point's step is shorter than the error of storing the point."""
+    has_values = is_ordinary(type(param)) and not param.is_meta
+    if param.dtype not in HALF or not has_values or plain_kernel(param) is None:
+        return False
+    rounding = torch.finfo(param.dtype).eps / 4 * float(promoted(param.detach()).norm())
+    return 0 < step_length() < rounding

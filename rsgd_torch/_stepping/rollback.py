@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .buckets import State, moves_by_rows, touched_rows
+from .rule import State
+from .sparse import moves_by_rows, touched_rows
 
 
 class Snapshot:
@@ -16,7 +17,7 @@ class Snapshot:
             for param in params
             if param.grad is not None
         }
-        self._entries = {param: dict(state[param]) for param in self._rows if param in state}
+        self._entries = {param: dict(state[param]) for param in self._rows if state.get(param)}
         self._copies = [
             (tensor, rows, _part(tensor, rows).clone())
             for param, rows in self._rows.items()

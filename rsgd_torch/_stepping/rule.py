@@ -1,27 +1,36 @@
-"""What an optimizer asks of its rule, and what rules share."""
+"""What an optimizer asks of its rule."""
 
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from ..kernels.geometry import Array, Geometry
 
 Group = dict[str, Any]
+State = dict[Tensor, dict[str, Any]]
+# The gradients, the parameters, and then each slot. Every list has one tensor for each parameter.
+TensorLists = list[list[Tensor]]
 
 
 class Rule(Protocol):
-    """The modules beside this one have this form.
+    """The modules `sgd`, `adam` and `entrywise` have this form.
 
-    A parameter's state is a few slots: tensors of its shape, which start at zero. Its `age` is
-    the number of steps that it has taken; a rule that does not count them gets 0 or 1.
+    A parameter's state is a few slots: tensors of its shape, which start at zero. `step_count` is
+    the number of steps that it has taken. A rule that does not count them gets 0 at the first step,
+    and more than 0 later.
     """
 
-    CARRIED: str  # the slot that is a tangent vector. It comes first, and the others are real
     COUNTS_STEPS: bool  # under "step", in each parameter's state
-    PRECISE_SLOTS: bool  # a half-precision manifold parameter keeps them in float32
 
-    def slots(self, group: Group) -> tuple[str, ...]:
-        """The names of the slots, under the group's options."""
+    def slot_names(self, group: Group) -> tuple[str, ...]:
+        """The keys of the slots in the state, under the group's options."""
+
+    def slot_dtype(self, param: Tensor) -> torch.dtype:
+        """The type in which the parameter's slots are stored."""
+
+    def tangent_slot(self, geometry: Geometry) -> str | None:
+        """The slot that the rule keeps tangent to the point, if there is one."""
 
     def step(
         self,
@@ -29,27 +38,19 @@ class Rule(Protocol):
         point: Array,
         grad: Array,
         slots: list[Array],
-        age: int,
+        step_count: int,
         lr: float,
         group: Group,
     ) -> list[Array]:
-        """The new point, and then the new slots. No argument is written to."""
+        """The new point, and then the new slots. No argument is written to.
+
+        All arrays have one shape, and the layout that `Geometry` describes.
+        """
 
     def step_flat(
-        self,
-        params: list[Tensor],
-        grads: list[Tensor],
-        slots: list[list[Tensor]],
-        age: int,
-        group: Group,
+        self, tensor_lists: TensorLists, step_count: int, group: Group, fusable: bool
     ) -> None:
-        """torch's own step, in place, for plain parameters of one type and device."""
+        """torch's own step, in place, for plain parameters of one type and device.
 
-
-def decayed_gradient(
-    geometry: Geometry, point: Array, grad: Array, maximize: bool, decay: float
-) -> Array:
-    """The Euclidean gradient of what is minimized: ±loss + λ‖x‖²/2."""
-    if maximize:
-        grad = -grad
-    return geometry.add(grad, point, float(decay)) if decay else grad
+        `fusable` says whether the tensors may be given to one of torch's fused steps.
+        """

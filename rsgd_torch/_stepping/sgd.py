@@ -2,23 +2,30 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim.sgd import sgd
 
 from .._torch import multiply_each
 from ..kernels.geometry import Array, Geometry
-from .rule import Group, decayed_gradient
+from .rule import Group, TensorLists
 
-CARRIED = "momentum_buffer"
 COUNTS_STEPS = False
-PRECISE_SLOTS = False
 
 # On a CPU, torch's loop beats its foreach operations once the tensors outgrow the cache.
 _FOREACH_BELOW = 2**17
 
 
-def slots(group: Group) -> tuple[str, ...]:
-    return (CARRIED,) if group["momentum"] else ()
+def slot_names(group: Group) -> tuple[str, ...]:
+    return ("momentum_buffer",) if group["momentum"] else ()
+
+
+def slot_dtype(param: Tensor) -> torch.dtype:
+    return param.dtype
+
+
+def tangent_slot(geometry: Geometry) -> str | None:
+    return "momentum_buffer"
 
 
 def step(
@@ -26,23 +33,25 @@ def step(
     point: Array,
     grad: Array,
     slots: list[Array],
-    age: int,
+    step_count: int,
     lr: float,
     group: Group,
 ) -> list[Array]:
-    grad = decayed_gradient(geometry, point, grad, group["maximize"], group["weight_decay"])
+    if group["maximize"]:
+        grad = -grad
+    if decay := group["weight_decay"]:
+        grad = geometry.add(grad, point, float(decay))
     if not slots:
         return [geometry.descend(point, grad, lr)]
-    momentum, dampening = float(group["momentum"]), _dampening(age, group)
+    momentum, dampening = float(group["momentum"]), _dampening(step_count, group)
     gradient = geometry.gradient(point, grad)
     buffer = geometry.add((1 - dampening) * gradient if dampening else gradient, slots[0], momentum)
     direction = geometry.add(gradient, buffer, momentum) if group["nesterov"] else buffer
     return [*geometry.retract(point, direction, lr, buffer)]
 
 
-def step_flat(
-    params: list[Tensor], grads: list[Tensor], slots: list[list[Tensor]], age: int, group: Group
-) -> None:
+def step_flat(tensor_lists: TensorLists, step_count: int, group: Group, fusable: bool) -> None:
+    grads, params, *slots = tensor_lists
     foreach = group["foreach"] is not False and len(params) > 1
     if foreach and params[0].is_cpu:
         foreach = not group["nesterov"] and sum(map(Tensor.numel, grads)) < _FOREACH_BELOW
@@ -58,12 +67,12 @@ def step_flat(
         weight_decay=group["weight_decay"],
         momentum=group["momentum"],
         lr=group["lr"],
-        dampening=_dampening(age, group),
+        dampening=_dampening(step_count, group),
         nesterov=group["nesterov"],
         maximize=group["maximize"],
     )
 
 
-def _dampening(age: int, group: Group) -> float:
+def _dampening(step_count: int, group: Group) -> float:
     """As in torch, the first gradient enters the buffer whole."""
-    return float(group["dampening"]) if age else 0.0
+    return float(group["dampening"]) if step_count else 0.0

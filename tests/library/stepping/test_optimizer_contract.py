@@ -21,7 +21,9 @@ from helpers import (
 )
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from rsgd_torch import RSGD, RiemannianAdam
+from rsgd_torch import RSGD, RiemannianAdam, RiemannianAdamW
+
+ADAMS = RiemannianAdam, RiemannianAdamW
 
 
 def mixed():
@@ -161,7 +163,7 @@ def test_a_copy_goes_on_alike(how, make):
 @pytest.mark.parametrize("sparse", [False, True])
 def test_it_continues_from_geoopts_checkpoint(sparse, make):
     theirs = parameters("poincare", 2)
-    name, options = ("Adam", {}) if make is RiemannianAdam else ("SGD", {"momentum": 0.8})
+    name, options = ("Adam", {}) if make in ADAMS else ("SGD", {"momentum": 0.8})
     peer = getattr(geoopt.optim, "Sparse" * sparse + "Riemannian" + name)(theirs, 0.02, **options)
 
     def step(*pairs):
@@ -183,7 +185,7 @@ def test_it_continues_from_geoopts_checkpoint(sparse, make):
 @each_stateful
 def test_another_optimizers_state_is_refused(make):
     params = parameters("qr")
-    optimizer, own = make(params, lr=0.5), "Adam" if make is RiemannianAdam else "SGD"
+    optimizer, own = make(params, lr=0.5), "Adam" if make in ADAMS else "SGD"
     for name in {"SGD", "Adam", "RMSprop", "NAdam", "Adagrad", "Muon"} - {own}:
         with pytest.raises(ValueError, match=f"not from an {own} optimizer"):
             optimizer.load_state_dict(getattr(torch.optim, name)(params).state_dict())
@@ -221,7 +223,7 @@ def test_a_parameter_listed_twice_takes_two_steps_as_in_torch(make, each_path):
 
 @each_stateful
 def test_whatever_changes_between_steps_is_noticed(make):
-    """A step keeps its plan for the next, and must drop it when any of these happens."""
+    """A step keeps its buckets for the next, and must drop them when any of these happens."""
 
     def replace_method(params, optimizer):
         manifold = params[2].manifold = geoopt.EuclideanStiefel()
@@ -258,7 +260,7 @@ def test_whatever_changes_between_steps_is_noticed(make):
         step_together(2, *pairs)
         for params, optimizer in pairs:
             change(params, optimizer)
-        pairs[1][1]._plans.clear()
+        pairs[1][1]._buckets.clear()
         for _, optimizer in pairs:
             optimizer.step()
         assert_same(ours, theirs)

@@ -1,7 +1,9 @@
 """All that the optimizers share: options, state, checkpoints, warnings and the step's outline."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, overload
 
 import torch
@@ -10,13 +12,13 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from .. import _checks, _torch
 from ..kernels.lookup import plain_kernel
-from ..kernels.precision import HALF, full_precision
-from . import diagnosis
-from .buckets import Plan, barriers, stretches
+from ..kernels.precision import full_precision
+from . import checkpoints, diagnosis
+from .buckets import Buckets, Gathered, find_barriers
 from .rollback import Snapshot
 from .rule import Group, Rule
-from .update import update
 
+_PICKLE_VERSION = 1
 _REFUSED = {
     "differentiable": "the step works in place, outside autograd",
     "capturable": "the step reads values back from the device, which a CUDA graph cannot",
@@ -26,16 +28,21 @@ _REFUSED = {
 class RiemannianOptimizer(Optimizer):
     """A subclass gives its rule, and checks the options that are its own."""
 
-    _rule: Rule
     _family: ClassVar[str]  # as in "plain SGD"
     _marks: ClassVar[tuple[str, ...]]  # options that, together, only this family's groups have
 
     def __init__(self, params: ParamsT, options: Group, **torch_only: Any) -> None:
         self._warned: set[str] = set()
+        self._saved_with_manifold: set[Tensor] = set()
         super().__init__(params, self._checked(options | torch_only))
-        if diagnosis.is_a_shard(self):
-            self._warned.add("unconstrained")  # the manifolds may all be on other ranks
         self._warn_if_unconstrained()
+
+    def _rule(self, group: Group) -> Rule:
+        raise NotImplementedError
+
+    def _step_length(self, param: Tensor, group: Group) -> float:
+        """Roughly how far the parameter moves in a step at a rate of 1."""
+        raise NotImplementedError
 
     def _checked(self, options: Group) -> Group:
         """A group's options, as plain values."""
@@ -66,42 +73,58 @@ class RiemannianOptimizer(Optimizer):
         param_group.setdefault("step", 0)
         self._inspect_afresh()
 
+    def state_dict(self) -> dict[str, Any]:
+        """torch's, and under "constrained" the ids of the parameters that have a manifold."""
+        with self.register_state_dict_post_hook(_mark_constrained, prepend=True):
+            return super().state_dict()
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load a state of this optimizer's, or of its like in torch or geoopt."""
-        super().load_state_dict(state_dict)
-        # torch has rounded each slot to its parameter's type.
-        saved = (index for group in state_dict["param_groups"] for index in group["params"])
-        for index, param in zip(saved, self._all_params(), strict=False):
-            if self._rule.PRECISE_SLOTS and param.dtype in HALF and plain_kernel(param):
-                for name, value in state_dict["state"].get(index, {}).items():
-                    if isinstance(self.state[param].get(name), Tensor):
-                        self.state[param][name] = value.to(param.device, torch.float32)
+        """Load a copy of a state of this optimizer's, or of its like in torch or geoopt."""
+        constrained: set[Tensor] = set()
+
+        def prepare(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+            groups = [dict(group) for group in saved["param_groups"]]
+            params = checkpoints.match(groups, self.param_groups)
+            constrained.update(params[key] for key in saved.get("constrained", ()) if key in params)
+            # torch would round an entry to its parameter's type. It leaves one alone whose key is
+            # the parameter itself.
+            state, rule = dict(saved["state"]), self._rule(self.defaults)
+            for key in params.keys() & state.keys():
+                state[params[key]] = checkpoints.copied(state.pop(key), params[key], rule)
+            return {"state": state, "param_groups": groups}
+
+        with self.register_load_state_dict_pre_hook(prepare):  # after the user's own hooks
+            super().load_state_dict(state_dict)
+        self._saved_with_manifold = constrained
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"version": _PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Also reached by load_state_dict, with checkpoints from geoopt or torch.
-        previous = getattr(self, "param_groups", None) or state["param_groups"]
+        """Open a pickle. torch's `load_state_dict` also ends here, with no defaults in `state`."""
+        _checks.saved_state(type(self).__name__, state, _PICKLE_VERSION, ("state", "param_groups"))
+        groups = state["param_groups"]
         defaults = state.get("defaults") or self.defaults
-        for group, ours in zip(state["param_groups"], previous, strict=True):
+        for group, ours in zip(groups, getattr(self, "param_groups", None) or groups, strict=True):
             if not all(name in group for name in self._marks):
                 raise ValueError(
                     f"the state is not from an {self._family} optimizer: load one that "
                     f"{type(self).__name__}, torch.optim.{self._family}, or geoopt's "
                     f"Riemannian{self._family} or SparseRiemannian{self._family} wrote"
                 )
-            entries = {p: state["state"][p] for p in group["params"] if state["state"].get(p)}
-            for param, entry in entries.items():
-                _tidy(entry, param, diagnosis.name_of(param, state["param_groups"]))
-            self._adopt(group, list(entries.values()))
+            entries = checkpoints.tidy(state["state"], group, self._rule(defaults), groups)
+            self._migrate(group, entries)
             for name, default in defaults.items():
                 if name != "differentiable":
                     group.setdefault(name, ours.get(name, default))
-            group.setdefault("step", max((e.get("step", 0) for e in entries.values()), default=0))
-        super().__setstate__(state)
+            group.setdefault("step", max((entry.get("step", 0) for entry in entries), default=0))
+        super().__setstate__({key: value for key, value in state.items() if key != "version"})
         self.__dict__.setdefault("_warned", set())
+        self._saved_with_manifold = set()
         self._inspect_afresh()
 
-    def _adopt(self, group: Group, entries: list[dict[str, Any]]) -> None:
-        """Mend what another optimizer of the family stored differently."""
+    def _migrate(self, group: Group, entries: list[dict[str, Any]]) -> None:
+        """Mend what another optimizer stored differently. Options left out become this one's."""
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """As in torch, whose profiler record is left out when nothing profiles."""
@@ -140,12 +163,18 @@ class RiemannianOptimizer(Optimizer):
         try:
             if self._uninspected:
                 self._inspect()
-            for group in self.param_groups:
-                if group["error_if_nonfinite"]:
-                    self._apply_or_undo()
-                    break
+            # Every group is checked before any is stepped.
+            work, undoable = [], False
+            for number, group in enumerate(groups := self.param_groups):
+                buckets, rule = self._buckets[number], self._rule(group)
+                gathered = buckets.gather(group, rule, self.state, self._barriers, groups)
+                work.append((buckets, group, rule, gathered))
+                undoable = undoable or group["error_if_nonfinite"]
+            if undoable:
+                self._step_or_undo(work)
             else:
-                self._apply()
+                for buckets, group, rule, gathered in work:
+                    buckets.step(group, rule, gathered)
             for group in self.param_groups:
                 group["step"] += 1
                 if group["stabilize"] and group["step"] % group["stabilize"] == 0:
@@ -153,19 +182,12 @@ class RiemannianOptimizer(Optimizer):
         finally:
             _torch.set_grad_enabled(grad_enabled)
 
-    def _apply(self) -> None:
-        number, plans = 0, self._plans
-        for group in self.param_groups:
-            params = group["params"]
-            for some in stretches(params, self._barriers) if self._barriers else [params]:
-                plans[number] = update(some, self._rule, group, self.state, plans.get(number))
-                number += 1
-
-    def _apply_or_undo(self) -> None:
+    def _step_or_undo(self, work: list[tuple[Buckets, Group, Rule, Gathered]]) -> None:
         snapshot = Snapshot(self._all_params(), self.state)
         watched = [p for g in self.param_groups if g["error_if_nonfinite"] for p in g["params"]]
         try:
-            self._apply()
+            for buckets, group, rule, gathered in work:
+                buckets.step(group, rule, gathered)
             if (param := snapshot.nonfinite(watched)) is not None:
                 raise RuntimeError(
                     f"the step would make {diagnosis.name_of(param, self.param_groups)} "
@@ -177,7 +199,7 @@ class RiemannianOptimizer(Optimizer):
             raise
 
     def stabilize(self) -> None:
-        """Project every parameter onto its manifold, and its momentum onto the tangent space."""
+        """Project each point that is not frozen onto its manifold, and a momentum with it."""
         for group in self.param_groups:
             self.stabilize_group(group)
 
@@ -185,10 +207,11 @@ class RiemannianOptimizer(Optimizer):
     def stabilize_group(self, group: Group) -> None:
         """`stabilize` for one group."""
         for param in group["params"]:
-            if (kernel := plain_kernel(param)) is None:
+            frozen = not param.requires_grad and param.grad is None
+            if frozen or (kernel := plain_kernel(param)) is None:
                 continue
             dtype = kernel.working_dtype(param)
-            slot = self.state.get(param, {}).get(self._rule.CARRIED)
+            slot = self.state.get(param, {}).get(self._rule(group).tangent_slot(kernel))
             try:
                 with full_precision(param):
                     point, carried = kernel.project(
@@ -208,7 +231,7 @@ class RiemannianOptimizer(Optimizer):
     def _inspect_afresh(self) -> None:
         self._uninspected = [(p, group) for group in self.param_groups for p in group["params"]]
         self._barriers: set[int] = set()
-        self._plans: dict[int, Plan | None] = {}
+        self._buckets: dict[int, Buckets] = defaultdict(Buckets)  # by the number of the group
 
     def _inspect(self) -> None:
         """Check each parameter the first time that it is stepped."""
@@ -220,36 +243,39 @@ class RiemannianOptimizer(Optimizer):
         for param, group in due:
             self._refuse_if_unsupported(param, group)
             if "off" not in self._warned and diagnosis.is_off_manifold(param):
-                self._warned.add("off")
-                name = diagnosis.name_of(param, self.param_groups)
-                warnings.warn(diagnosis.OFF_MANIFOLD.format(name), stacklevel=2)
-        self._barriers = barriers(self._all_params())
+                self._warn_once("off", diagnosis.OFF_MANIFOLD, param)
+            if param in self._saved_with_manifold and plain_kernel(param) is None:
+                self._warn_once("dropped", diagnosis.DROPPED, param)
+            if diagnosis.is_rounded_away(param, partial(self._peak_step_length, param, group)):
+                self._warn_once("rounded", diagnosis.ROUNDED, param)
+        self._barriers = find_barriers(self._all_params())
         self._uninspected = [pair for pair in self._uninspected if pair[0].grad is None]
 
     def _refuse_if_unsupported(self, param: Tensor, group: Group) -> None:
-        if (reason := diagnosis.unsupported(param, len(self._rule.slots(group)))) is not None:
+        slots = len(self._rule(group).slot_names(group))
+        if (reason := diagnosis.unsupported(param, slots)) is not None:
             raise TypeError(f"{diagnosis.name_of(param, self.param_groups)} {reason}")
 
+    def _peak_step_length(self, param: Tensor, group: Group) -> float:
+        rate = max(float(group.get(name, 0)) for name in ("lr", "initial_lr", "max_lr"))
+        return rate * self._step_length(param, group)
+
+    def _warn_once(self, kind: str, message: str, param: Tensor) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            name = diagnosis.name_of(param, self.param_groups)
+            warnings.warn(message.format(name, param.dtype), stacklevel=3)
+
     def _warn_if_unconstrained(self) -> None:
-        if "unconstrained" in self._warned or any(
-            hasattr(p, "manifold") for p in self._all_params()
-        ):
+        if "unconstrained" in self._warned or diagnosis.has_other_ranks():
             return
-        self._warned.add("unconstrained")
-        warnings.warn(diagnosis.NO_MANIFOLD.format(type(self).__name__, self._family), stacklevel=4)
+        if not any(hasattr(param, "manifold") for param in self._all_params()):
+            self._warned.add("unconstrained")
+            message = diagnosis.NO_MANIFOLD.format(type(self).__name__, self._family)
+            warnings.warn(message, stacklevel=4)
 
 
-def _tidy(entry: dict[str, Any], param: Tensor, name: str) -> None:
-    """Bring a loaded entry to our form: a whole number of steps, and dense slots."""
-    for key, value in list(entry.items()):
-        if value is None:
-            del entry[key]
-        elif key == "step":
-            entry[key] = int(value)
-        elif isinstance(value, Tensor):
-            if value.shape != param.shape:
-                raise ValueError(
-                    f"the state's {key} has the shape {tuple(value.shape)}, but {name} has "
-                    f"{tuple(param.shape)}: give the parameters in the order of the saved run"
-                )
-            entry[key] = value.to_dense() if value.is_sparse else value
+def _mark_constrained(optimizer: Optimizer, saved: dict[str, Any]) -> None:
+    params = checkpoints.match(saved["param_groups"], optimizer.param_groups)
+    if ids := [key for key, param in params.items() if plain_kernel(param) is not None]:
+        saved["constrained"] = ids
