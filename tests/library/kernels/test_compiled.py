@@ -22,7 +22,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rsgd_torch import RSGD, Grassmann, Orthogonal, RiemannianAdam
-from rsgd_torch._stepping import update
+from rsgd_torch._stepping import eager
 
 MATRICES = [geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanStiefelExact]
 VECTORS = [geoopt.Sphere, geoopt.PoincareBall, geoopt.SphereProjection, geoopt.Lorentz]
@@ -40,8 +40,8 @@ LAYOUTS = [
 @pytest.fixture
 def eager_steps(monkeypatch):
     """The buckets that were left to torch."""
-    seen, move = [], update.move
-    monkeypatch.setattr(update, "move", lambda *args: (seen.append(args[0]), move(*args)))
+    seen, take = [], eager.Step.take
+    monkeypatch.setattr(eager.Step, "take", lambda *args: (seen.append(args[0]), take(*args)))
     return seen
 
 
@@ -154,7 +154,7 @@ def test_state_that_does_not_suit_a_pointer_is_left_to_torch(stranger, monkeypat
         both = torch.zeros(4, 6).double()
         state["exp_avg"], state["exp_avg_sq"] = both[:3], both[1:]
     start = param.detach().clone()
-    monkeypatch.setattr(update, "move", lambda *args: left.append(True))
+    monkeypatch.setattr(eager.Step, "take", lambda *args: left.append(True))
     optimizer.step()
     assert left and torch.equal(param, start)
 
