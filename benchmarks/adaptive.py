@@ -12,10 +12,11 @@ from .console import say, table
 from .datasets.download import DataFolder
 from .errors import UserError
 from .harness import flags, machine
+from .harness.loop import STEP_COST
 from .harness.results import Results
-from .periods import cases, overhead, report
-from .periods.race import STEP_COST, Race
-from .timing.measure import Bench
+from .studies.adaptive import cases, overhead, report
+from .studies.adaptive.race import Race
+from .studies.speed.measure import Bench
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -13,11 +13,12 @@ import torch
 from .console import say, table
 from .datasets import images
 from .datasets.download import DataFolder
-from .harness import flags, machine, plots
+from .harness import flags, machine
 from .harness.experiment import describe
 from .harness.loop import Record
 from .harness.results import Results
 from .harness.settings import Settings
+from .plots import curves
 from .problems.classifier import Classifier, Labelled
 
 _KINDS = ("constant", "exponential", "adaptive")
@@ -70,13 +71,13 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
         trial = Classifier(f"{args.dataset}-validation", *_split(train, _VALIDATION_ONE_IN), device)
         tuning = Results(folder / "tuning", {**vars(args), **trial.identity}, args.fresh)
         rivals, more["validation_accuracy"] = _tuned(rivals, trial, tuning, args.seed)
-    seeds, curves = range(args.seed, args.seed + args.seeds), []
+    seeds, lines = range(args.seed, args.seed + args.seeds), []
     for settings in rivals:
         runs = [(f"{settings.label}-seed{seed}", replace(settings, seed=seed)) for seed in seeds]
-        curves.append(plots.Curve(settings.label, results.obtain(problem, runs)))
-    say(f"\n{heading}\n{table(_row(curve.label, curve.seeds) for curve in curves)}")
-    panels = [plots.Panel(curves, x, "test_accuracy") for x in ("sfo", "seconds")]
-    results.write("test_accuracy.png", plots.draw(heading, [panels]))
+        lines.append(curves.Curve(settings.label, results.obtain(problem, runs)))
+    say(f"\n{heading}\n{table(_row(curve.label, curve.seeds) for curve in lines)}")
+    panels = [curves.Panel(lines, x, "test_accuracy") for x in ("sfo", "seconds")]
+    results.write("test_accuracy.png", curves.draw(heading, [panels]))
     results.write_summary(True, **more)
     say(f"Results and plots are in {folder}")
 

@@ -15,11 +15,12 @@ from .datasets.download import DataFolder
 from .datasets.types import Pairs
 from .errors import UserError
 from .files import check_outputs, write_arrays, write_table
-from .harness import disk, experiment, flags, machine
+from .harness import experiment, flags, machine
 from .harness.presets import Preset
+from .plots import disk
 from .problems.embedding import Embedding
-from .problems.hierarchy import Hierarchy
-from .problems.hyperbolic import MODELS
+from .problems.embedding.hierarchy import Hierarchy
+from .problems.embedding.hyperbolic import MODELS
 
 _FILES = ("embedding.csv", "embedding.npz", "embedding.png")
 _MAX_COORDINATES = 10**8

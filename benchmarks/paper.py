@@ -12,12 +12,13 @@ from .console import say, table
 from .datasets import images, ratings
 from .datasets.download import DataFolder
 from .errors import UserError
-from .harness import flags, machine, plots, presets
+from .harness import flags, machine, presets
 from .harness.experiment import describe
 from .harness.results import Results
+from .plots import curves
 from .problems.base import Problem
 from .problems.sphere import SIZES
-from .studies import published, report, trials
+from .studies.paper import published, report, trials
 
 _REAL = ("coil100", "mnist", "ml-1m", "jester")
 _DATASETS = {"schedules": _REAL, "warmup": _REAL, "sfo": (*_REAL, *SIZES), "growth": ("mnist",)}
@@ -61,7 +62,7 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
         outcomes = _outcomes(args, problem, preset, results)
         for case, panels in report.figures(args.study, outcomes):
             stem = "-".join(filter(None, [args.study, problem.identity["dataset"], case]))
-            results.write(f"{stem}.png", plots.draw(f"{heading}. {case}".rstrip(". "), panels))
+            results.write(f"{stem}.png", curves.draw(f"{heading}. {case}".rstrip(". "), panels))
         sections.append(f"## {heading}\n\n{table(report.rows(outcomes))}\n")
         if args.study == "sfo":
             times.append(report.times(name, outcomes))

@@ -13,7 +13,7 @@ from .datasets import file_flags, images
 from .datasets.download import DataFolder
 from .files import check_outputs
 from .harness import experiment, flags, machine, presets
-from .problems.standardize import Standardized, standardize
+from .problems.pca.standardize import Standardized, standardize
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -14,8 +14,8 @@ from .errors import UserError
 from .files import prepare_output, write_atomically
 from .harness import flags, machine, strict_json
 from .harness.results import FORMAT
-from .timing import completion, libraries, pca, reading, sampler, step
-from .timing.measure import Bench
+from .studies.speed import completion, libraries, pca, reading, sampler, step
+from .studies.speed.measure import Bench
 
 _TABLES = {
     "step": ("One step in float32, against geoopt (plain: torch.optim.SGD)", step.rows),

@@ -9,9 +9,9 @@ from ..console import say, table
 from ..datasets.types import Counted
 from ..files import write_array, write_table
 from ..harness.experiment import Best
+from ..plots import components as pictures
 from ..problems.pca import PCA
-from ..problems.standardize import Standardized
-from . import pictures
+from ..problems.pca.standardize import Standardized
 
 FILES = (
     "components.npy",

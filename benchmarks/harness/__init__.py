@@ -1,1 +1,1 @@
-"""What the commands share: flags, the training loop, stored results, tables and plots."""
+"""What the commands share: flags, the training loop, stored results and tables."""

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..console import is_first_rank, say, table
+from ..plots import curves
 from ..problems.base import Problem
-from . import choices, plots
+from . import choices
 from .loop import Record
 from .presets import Preset
 from .results import Results
@@ -77,10 +78,10 @@ def run(
             say(
                 f"\nThe batch grew to {', '.join(grown)}." if grown else "\nThe batch did not grow."
             )
-    curves = [plots.Curve(record["name"], [record]) for record in records]
+    lines = [curves.Curve(record["name"], [record]) for record in records]
     for y in ("grad_norm", "loss"):
-        panels = [plots.Panel(curves, x, y) for x in ("step", "sfo", "seconds")]
-        results.write(f"{y}.png", plots.draw(heading, [panels]))
+        panels = [curves.Panel(lines, x, y) for x in ("step", "sfo", "seconds")]
+        results.write(f"{y}.png", curves.draw(heading, [panels]))
     best = _best(problem, results, heading) if answer and is_first_rank() else None
     results.write_summary(**(answer(best) if answer and best else {}))
     say(f"Results and plots are in {results.folder}")

@@ -1,13 +1,15 @@
 """The one training loop."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 from tqdm import tqdm
 
-from rsgd_torch import tensor_loader
+from rsgd_torch import IncreasingBatchSampler, tensor_loader
 
 from ..console import is_first_rank
 from ..problems.base import Problem
@@ -17,9 +19,22 @@ from .settings import Settings
 Record = dict[str, Any]
 
 # A step's fixed cost, in gradient evaluations.
-_STEP_COST = 200
+STEP_COST = 200
 # A run that ends this far above its starting loss has diverged, although no value overflowed.
 _WORSE = 1.01
+
+
+def take_steps(
+    problem: Problem, params: list[Tensor], optimizer: Optimizer, sampler: IncreasingBatchSampler
+) -> Iterator[int]:
+    """Take the sampler's steps, and yield the batch size after each."""
+    for step in sampler.steps(tensor_loader(torch.arange(problem.size), batch_sampler=sampler)):
+        optimizer.zero_grad()
+        for (indices,), weight in step:
+            problem.accumulate(params, indices, weight)
+        machine.average_gradients(params)
+        optimizer.step()
+        yield step.batch_size
 
 
 def train(
@@ -36,7 +51,6 @@ def train(
     params = params or problem.start(settings.seed)
     optimizer, scheduler = settings.optimizer(params)
     sampler = settings.sampler(problem.size, optimizer)
-    loader = tensor_loader(torch.arange(problem.size), batch_sampler=sampler)
     first, total = sampler.batch_size_at(0), settings.cost()
     interval = settings.eval_every or _interval(problem, settings.steps, total)
     history: list[dict[str, Any]] = []
@@ -58,25 +72,21 @@ def train(
     ) as bar:
         going = log(0)
         started = machine.now(problem.device)
-        for step in sampler.steps(loader) if going else ():
-            optimizer.zero_grad()
-            for (indices,), weight in step:
-                problem.accumulate(params, indices, weight)
-            machine.average_gradients(params)
+        sizes = take_steps(problem, params, optimizer, sampler) if going else ()
+        for step, size in enumerate(sizes):
             lr = optimizer.param_groups[0]["lr"]
-            optimizer.step()
-            if step.batch_size != milestones[-1][1]:
-                milestones.append([step.index, step.batch_size])
-            sfo += step.batch_size
+            if size != milestones[-1][1]:
+                milestones.append([step, size])
+            sfo += size
             before, done = done, sfo // first if settings.equal_cost else done + 1
             for _ in range(min(done, settings.steps) - before):
                 scheduler.step()
             if settings.batch == "adaptive" and not settings.equal_cost:
-                bar.total = sfo + (settings.steps - done) * step.batch_size
+                bar.total = sfo + (settings.steps - done) * size
             bar.update(min(sfo, bar.total) - bar.n)
             if done // interval > before // interval or done >= settings.steps:
                 seconds += machine.now(problem.device) - started
-                if not log(step.index + 1) or done >= settings.steps:
+                if not log(step + 1) or done >= settings.steps:
                     break
                 started = machine.now(problem.device)
     record = _record(history, problem.conclude(params) if _is_finite(history[-1]) else None)
@@ -106,7 +116,7 @@ def _is_within(figures: dict[str, float], tolerance: float | None) -> bool:
 
 def _interval(problem: Problem, steps: int, sfo: int) -> int:
     """20 to 300 evaluations: as many as cost a fifth of the training."""
-    affordable = (sfo + _STEP_COST * steps) // (5 * problem.evaluation_cost)
+    affordable = (sfo + STEP_COST * steps) // (5 * problem.evaluation_cost)
     return -(-steps // min(max(affordable, 20), 300))
 
 

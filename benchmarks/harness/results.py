@@ -14,8 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import rsgd_torch
-
 from ..console import is_first_rank, say
 from ..errors import UserError
 from ..files import check_outputs, prepare_output, write_atomically
@@ -25,6 +23,8 @@ from .loop import Record, rehearse, train
 from .settings import Settings
 
 FORMAT = 1
+# The release in which the rule of `AdaptiveGrowth` last changed. It is in the key of its runs.
+ADAPTIVE_RULE = "0.2.0"
 
 
 class Results:
@@ -123,8 +123,8 @@ def _fingerprint(identity: dict[str, Any], settings: Settings) -> str:
         for field in fields(settings)
         if field.default is MISSING or getattr(settings, field.name) != field.default
     }
-    if settings.batch == "adaptive":  # its rule, and so its batches, may change with a release
-        chosen["rule"] = rsgd_torch.__version__
+    if settings.batch == "adaptive":
+        chosen["rule"] = ADAPTIVE_RULE
     return hashlib.sha256(json.dumps([identity, chosen], sort_keys=True).encode()).hexdigest()[:20]
 
 

@@ -7,8 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..transfer import upload
-
 # Below this share of N, a batch has too few repeats to be worth counting.
 _COUNT_FROM = 1 / 16
 _PIECE_BYTES = {"cpu": 2**23}  # stays in the cache between its two products
@@ -17,6 +15,14 @@ _ACCELERATOR_PIECE_BYTES = 2**28
 _LENGTH_STEP = 64
 ORDERED_LENGTH = 512
 WHITE = 255
+
+
+def upload(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """A CPU tensor on `device`. A copy from pinned memory does not wait for a GPU's queued work."""
+    tensor = tensor.to(dtype or tensor.dtype)
+    if device.type == "cpu" or not tensor.is_cpu:
+        return tensor
+    return tensor.contiguous().pin_memory().to(device, non_blocking=True)
 
 
 def distinct(indices: Tensor, size: int, weight: float, multiple: int = 1) -> tuple[Tensor, Tensor]:

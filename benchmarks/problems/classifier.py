@@ -10,8 +10,8 @@ from torch.nn.functional import cross_entropy
 from rsgd_torch import riemannian_grad_norm
 
 from ..datasets.types import checksum
-from ..transfer import upload
 from . import base
+from .batches import upload
 
 Labelled = tuple[Tensor, Tensor]
 

@@ -1,7 +1,6 @@
 """Gradients compiled with Numba, for the CPU. Where there are none, the problems use torch."""
 
 import os
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -29,11 +28,9 @@ def is_wanted(like: Tensor) -> bool:
     return like.is_cpu and like.dtype in _REALS and os.environ.get("RSGD_COMPILED") != "0"
 
 
-def kernel(name: str, like: Tensor, module: str = "loops") -> Kernel | None:
+def kernel(module: str, name: str, like: Tensor) -> Kernel | None:
     """That function of `module` for `like`'s dtype, or None if torch must do the work."""
-    if not (is_wanted(like) and _has_numba()):
-        return None
-    return _compile(name, _REALS[like.dtype], module)
+    return _compile(module, name, _REALS[like.dtype]) if is_wanted(like) else None
 
 
 def columns(basis: Tensor, shape: tuple[int, int], multiple: int = 1) -> np.ndarray:
@@ -68,35 +65,16 @@ def summed(
 
 
 @cache
-def _has_numba() -> bool:
+def _compile(module: str, name: str, real: str) -> Kernel | None:
+    """With one signature, so that arrays of any other dtype or layout are refused."""
     try:
         import numba
-    except Exception as error:  # a mismatch with NumPy or LLVM is not always an ImportError
-        warnings.warn(
-            f"Numba cannot be imported ({error}), so the gradients are slower: "
-            "install numba, or set RSGD_COMPILED=0",
-            stacklevel=2,
-        )
-        return False
-    return not numba.config.DISABLE_JIT
-
-
-@cache
-def _compile(name: str, real: str, module: str = "loops") -> Kernel:
-    """With one signature, so that arrays of any other dtype or layout are refused."""
-    import numba
-
+    except Exception:  # not always an ImportError; the optimizer warns of it
+        return None
+    if numba.config.DISABLE_JIT:
+        return None
     loops = import_module(f".{module}", __package__)
     function, signature = getattr(loops, name), loops.SIGNATURES[name].format(real=real)
-
-    def build(cache: bool) -> Kernel:
-        result: Kernel = numba.njit(signature, cache=cache, **OPTIONS)(function)
-        return result
-
-    # A damaged file can make pickle raise anything. Numba also raises if it can write nowhere.
-    with suppress(Exception):
-        return build(cache=True)
-    with suppress(Exception):
-        numba.njit(cache=True)(function).recompile()  # empties the function's cache
-        return build(cache=True)
-    return build(cache=False)
+    with suppress(Exception):  # the cache is damaged, or no folder can hold it
+        return numba.njit(signature, cache=True, **OPTIONS)(function)
+    return numba.njit(signature, **OPTIONS)(function)

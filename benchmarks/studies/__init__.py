@@ -1,1 +1,1 @@
-"""The paper's studies: which runs they make, and how they are shown."""
+"""The parts of the commands `paper`, `adaptive` and `speed`."""

@@ -29,7 +29,7 @@ def test_a_pages_python_runs(page, tmp_path, monkeypatch, recwarn):
 
 def test_the_readmes_loop_is_the_timed_one_and_finds_the_principal_subspace():
     code = code_blocks(ROOT / "README.md")[0]
-    timed = (ROOT / "benchmarks/timing/user_loop.py").read_text().split('"""\n\n', 1)[1]
+    timed = (ROOT / "benchmarks/studies/speed/user_loop.py").read_text().split('"""\n\n', 1)[1]
     assert code.startswith(timed)
     exec(code, names := {})
     basis, data = names["basis"], names["data"]
