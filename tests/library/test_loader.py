@@ -12,7 +12,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 
-from benchmarks.timing import pca, user_loop
+from benchmarks.studies.speed import pca, user_loop
 from rsgd_torch import ExponentialGrowth, IncreasingBatchSampler, tensor_loader
 
 aten = torch.ops.aten
