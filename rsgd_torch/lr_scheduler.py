@@ -9,6 +9,7 @@ from torch.optim import Optimizer
 
 from . import _checks
 from ._scheduling.composing import ComposingLR
+from ._scheduling.first_rates import record_of
 from ._scheduling.rates import Track, peak_of, rates_of, set_peak, set_rate
 from .schedules import Schedule
 
@@ -17,7 +18,8 @@ __all__ = ["WarmupDecayLR"]
 DECAYS = ("constant", "diminishing", "cosine", "polynomial")
 
 _VERSION = 2
-_SAVED = ("last_epoch", "total_steps", "decay", "warmup_steps", "min_lr", "power")
+_ARGUMENTS = ("total_steps", "decay", "warmup_steps", "min_lr", "power")
+_SAVED = ("last_epoch", *_ARGUMENTS)
 _FORMAT_1 = (*_SAVED, "base_lrs", "ramp")
 _FORMAT_2 = (*_FORMAT_1, "added_lrs", "planned", "written", "factors", "rates")
 
@@ -34,16 +36,21 @@ class WarmupDecayLR(ComposingLR):
     - ``"cosine"``: ``min_lr + (peak - min_lr) * (1 + cos(pi * s)) / 2``
     - ``"polynomial"``: ``min_lr + (peak - min_lr) * (1 - s)**power``
 
-    `min_lr` may be a list, one for each group. A factor that anything else applies to the rate,
-    such as `ChainedScheduler` or `ReduceLROnPlateau`, lasts. In `SequentialLR`, t counts from the
-    milestone. As in torch, `last_epoch` is the last step already taken: the schedule opens at the
-    next.
+    `min_lr` may be a list, one for each group. In `SequentialLR`, t counts from the milestone. As
+    in torch, `last_epoch` is the last step already taken.
+
+    With ``keep_changes=True``, a change that anything else makes to ``group["lr"]`` lasts as a
+    factor, as `ChainedScheduler` and `ReduceLROnPlateau` need. With False, the next step overwrites
+    it. None is True, with one warning if the rate is set to 0, or if changes on consecutive steps
+    lift the factor above 1.
 
     >>> import torch
     >>> optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], lr=0.1)
     >>> WarmupDecayLR(optimizer, total_steps=100, warmup_steps=4).get_last_lr()
     [0.025]
     """
+
+    _warned_of_end = False
 
     def __init__(
         self,
@@ -56,6 +63,7 @@ class WarmupDecayLR(ComposingLR):
         min_lr: float | Sequence[float] = 0.0,
         power: float = 2.0,
         last_epoch: int = -1,
+        keep_changes: bool | None = None,
     ) -> None:
         if not isinstance(optimizer, Optimizer):
             raise TypeError(f"optimizer must be a torch Optimizer, got {type(optimizer).__name__}")
@@ -69,7 +77,22 @@ class WarmupDecayLR(ComposingLR):
         self.min_lr = _floors(min_lr, [peak_of(group) for group in optimizer.param_groups])
         self.power = _checks.positive("power", power)
         self._ramp = None if warmup is None else _tabulate(warmup, self.warmup_steps)
-        super().__init__(optimizer, _checks.integer("last_epoch", last_epoch, -1))
+        if keep_changes is not None:
+            self.keep_changes = _checks.flag("keep_changes", keep_changes)
+        arguments = repr([type(self), self._ramp, *(getattr(self, name) for name in _ARGUMENTS)])
+        super().__init__(optimizer, _checks.integer("last_epoch", last_epoch, -1), arguments)
+
+    def _update_lr(self, epoch: int | None = None) -> None:
+        super()._update_lr(epoch)
+        if self.last_epoch <= self.total_steps or self._warned_of_end or self._is_initial:
+            return
+        if any(p and not rate for p, rate in zip(self.base_lrs, self._planned_now(), strict=True)):
+            self._warned_of_end = True
+            warnings.warn(
+                f"the run has gone past total_steps={self.total_steps}, from where the rate is 0. "
+                "Set total_steps to the number of calls to scheduler.step(), or set min_lr.",
+                stacklevel=3,
+            )
 
     def _planned(self, group: int, step: int) -> float:
         peak, floor = float(self.base_lrs[group]), self.min_lr
@@ -138,8 +161,7 @@ class WarmupDecayLR(ComposingLR):
                 f'{{**state, "total_steps": {self.total_steps}}}.',
                 stacklevel=2,
             )
-        for name in _SAVED:
-            setattr(self, name, state_dict[name])
+        vars(self).update({name: state_dict[name] for name in _SAVED})
         self._ramp, self.base_lrs = state_dict["ramp"], list(peaks)
         self._step_count = max(self.last_epoch + 1, 1)
         for group, peak in zip(groups, [*peaks, *added], strict=True):
@@ -150,10 +172,36 @@ class WarmupDecayLR(ComposingLR):
         self._restore(
             list(map(Track, state_dict["written"], state_dict["factors"])), state_dict["rates"]
         )
-        self._follow_changes(state_dict["planned"])
+        self._follow_edits(state_dict["planned"])
         self._last_lr = rates_of(groups)
 
-    def _follow_changes(self, saved: list[float]) -> None:
+    def __getstate__(self) -> dict[str, Any]:
+        """The versioned state, beside the optimizer, `keep_changes` and a subclass's attributes."""
+        private = {*ComposingLR.__annotations__, *_SAVED, "_ramp", "_warned_of_end"}
+        return {
+            **{name: value for name, value in vars(self).items() if name not in private},
+            "keep_changes": self.keep_changes,
+            "state_dict": WarmupDecayLR.state_dict(self),
+            "shares_first_rates": self._tracks is record_of(self.optimizer).tracks,
+        }
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        attributes = vars(self)
+        attributes.update(pickled)
+        self._attach(self.optimizer)
+        if state := attributes.pop("state_dict", None):
+            shares = attributes.pop("shares_first_rates")
+            self._tracks = record_of(self.optimizer).tracks if shares else []
+            self.total_steps = state.get("total_steps")
+            WarmupDecayLR.load_state_dict(self, state)
+        elif "_tracks" in attributes:  # release 0.2 pickled its attributes
+            self._pending_warning = attributes.pop("_doubt", None)
+            for name in ("_under_way", "_rewound", "_reloaded"):
+                attributes.pop(name, None)
+        else:  # so did release 0.1, whose schedule overwrote any change
+            self._tracks, self.keep_changes = list(map(Track, rates_of(self._groups))), False
+
+    def _follow_edits(self, saved: list[float]) -> None:
         """Write the new rate at once, where the state was edited to give another schedule."""
         if self.last_epoch < 0:  # a stage of a SequentialLR that has not begun
             return
@@ -172,7 +220,8 @@ class WarmupDecayLR(ComposingLR):
         added = [peak_of(group) for group in groups[count:]]
         rates = [float(group["lr"]) for group in groups[:count]] + added
         # In a SequentialLR, it may have been an earlier stage: then the optimizer knows best.
-        in_force = not (self._reloaded and (self._rewound or self.last_epoch < 0))
+        is_stage = self._is_first_stage or self.last_epoch < 0
+        in_force = not (is_stage and self._optimizer_was_loaded)
         return {
             **state,
             "version": _VERSION,

@@ -1,7 +1,6 @@
 """A group's rate, as a number or a tensor, and the factor that others have applied to it."""
 
-import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +11,10 @@ Group = dict[str, Any]
 
 
 class Track(NamedTuple):
-    """For one group: the rate that was last written, and the others' factor that was part of it."""
+    """For one group: the rate that was last written, and the others' factor that was part of it.
+
+    Released pickles name this class.
+    """
 
     written: Rate
     factor: Rate = 1.0
@@ -62,14 +64,3 @@ def peak_of(group: Group) -> float:
 def set_peak(group: Group, peak: float) -> None:
     rate = group["lr"]
     group["initial_lr"] = torch.full_like(rate, peak) if isinstance(rate, Tensor) else peak
-
-
-def weakly(method: Any) -> Callable[..., None]:
-    """A callback that calls a bound method, without arguments, for as long as its object lives."""
-    reference = weakref.WeakMethod(method)
-
-    def call(*_: Any) -> None:
-        if (alive := reference()) is not None:
-            alive()
-
-    return call

@@ -1,6 +1,7 @@
 """WarmupDecayLR among torch's schedulers: the right rates, and the same ones after a resume."""
 
 import math
+import pickle
 from functools import partial
 
 import pytest
@@ -13,7 +14,11 @@ from torch.testing import assert_close
 
 from rsgd_torch import WarmupDecayLR
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning",
+    "ignore:the run has gone past",
+    "ignore:Seems like",  # torch's, for a scheduler that was unpickled before its first step
+)
 
 STEPS, PEAKS = 14, [1.0, 0.3]
 
@@ -90,14 +95,17 @@ def resumed(setting, stop, order):
     first = Run(*setting)
     first.rates(0, stop)
     states = [saved_and_loaded(part.state_dict()) for part in first.parts]
+    if order == "whole":
+        first.optimizer, first.scheduler, first.plateau = pickle.loads(pickle.dumps(first.parts))
+        return first.rates(stop)
     second = Run(*setting, optimizer_state=states[0] if order == "before building" else None)
     for index in {"first": [0, 1, 2], "last": [2, 1, 0]}.get(order, [1, 2]):
         second.parts[index].load_state_dict(states[index])
     return second.rates(stop)
 
 
-# When the optimizer's state is loaded.
-ORDERS = ["first", "last", "before building", "never"]
+# When the optimizer's state is loaded; or all is pickled whole.
+ORDERS = ["first", "last", "before building", "never", "whole"]
 
 
 @st.composite
@@ -107,12 +115,15 @@ def combinations(draw):
         st.integers(1, 12), min_size=len(parts) - 1, max_size=len(parts) - 1, unique=True
     )
     milestones = draw(st.none() | steps.map(sorted))
+    if not milestones:  # at step 0, a twin is taken for a replacement
+        parts = list({repr(part): part for part in parts}.values())
     return parts, milestones, draw(st.sets(st.integers(0, 12), max_size=3)), draw(st.booleans())
 
 
 @settings(max_examples=100)
 @given(combinations(), st.integers(0, STEPS - 1), st.sampled_from(ORDERS))
 @example(([ours(9, "constant", 4), ours(9, "cosine", 2)], None, (), False), 0, "first")
+@example(([ours(9, "constant", 4), ours(9, "cosine", 2)], None, (), False), 0, "whole")
 def test_any_combination_has_its_rates_and_resumes_exactly(setting, stop, order):
     unbroken = Run(*setting).rates()
     for seen, rates in zip(unbroken, expected(*setting[:3]), strict=True):
@@ -155,3 +166,24 @@ def test_stages_inside_a_chain():
     assert_close(unbroken, Run([ours(5, "constant", 2), *others]).rates(), rtol=1e-12, atol=0)
     for stop in (0, 1, 6):
         assert resumed(setting, stop, "first") == unbroken[stop:]
+
+
+def test_twins_in_a_chain_give_the_product_from_the_second_step():
+    parts = [ours(warmup_steps=3)] * 2
+    assert_close(Run(parts).rates()[1:], list(expected(parts, None, ()))[1:], rtol=1e-12, atol=0)
+
+
+def test_a_stage_that_waits_has_no_part_in_a_schedule_that_is_built_later():
+    def stages(optimizer):
+        parts = [LINEAR(optimizer), ours(warmup_steps=5)(optimizer)]
+        return lr_scheduler.SequentialLR(optimizer, parts, [STEPS])
+
+    later = ours(warmup_steps=3)
+    assert_close(Run([stages, later]).rates(), Run([LINEAR, later]).rates(), rtol=1e-12, atol=0)
+
+
+@pytest.mark.parametrize("tensors", [False, True])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_chained_decay_may_reach_zero_without_a_warning(order, tensors):
+    parts = [partial(lr_scheduler.PolynomialLR, total_iters=9), ours()][::order]
+    assert Run(parts, tensors=tensors).rates()[-1] == [0, 0]

@@ -1,5 +1,10 @@
 import copy
+import gc
 import math
+import pickle
+import re
+import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -10,7 +15,10 @@ from torch.optim import lr_scheduler
 
 from rsgd_torch import ExponentialGrowth, PolynomialGrowth, WarmupDecayLR
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning",
+    "ignore:Seems like",  # torch's, for a scheduler that was unpickled before its first step
+)
 
 DECAYS = ["constant", "diminishing", "cosine", "polynomial"]
 
@@ -37,7 +45,7 @@ def rates(scheduler, count):
     ],
 )
 def test_it_agrees_with_torch(options, peer):
-    assert rates(WarmupDecayLR(adam(), 20, **options), 21) == pytest.approx(rates(peer(adam()), 21))
+    assert rates(WarmupDecayLR(adam(), 20, **options), 20) == pytest.approx(rates(peer(adam()), 20))
 
 
 @pytest.mark.parametrize(
@@ -54,7 +62,8 @@ def test_the_papers_warm_ups(decay, warmup):
     }[decay]
     expected = [warmup(t) if t < 6 else peak * after(t) for t in range(45)]
     scheduler = WarmupDecayLR(adam(peak), 20, decay, warmup=warmup, warmup_steps=6)
-    assert rates(scheduler, 45) == pytest.approx(expected, rel=1e-12)
+    with warnings.catch_warnings(action="ignore"):  # of the steps past the end
+        assert rates(scheduler, 45) == pytest.approx(expected, rel=1e-12)
 
 
 def build(optimizer, **more):
@@ -80,7 +89,7 @@ def test_it_resumes_in_any_order(order, stop):
     second.load_state_dict(own)
     if order == "scheduler first":
         optimizer.load_state_dict(optimizers)
-    assert rates(second, 18) == rates(first, 18)
+    assert rates(second, 15) == rates(first, 15)
 
 
 def test_last_epoch_is_the_same_as_stepping_there():
@@ -110,6 +119,7 @@ def test_each_group_has_its_own_peak_and_a_tensor_rate_stays_itself():
         {"min_lr": [-1]},
         {"power": 0},
         {"last_epoch": -2},
+        {"keep_changes": "yes"},
     ],
     ids=str,
 )
@@ -206,9 +216,8 @@ def test_what_is_not_a_factor():
     expected = rates(build(adam()), 12)
 
     optimizer = adam()
-    for warmup_steps in (2, 5):  # a scheduler that another replaces
-        scheduler = WarmupDecayLR(optimizer, 7, warmup_steps=warmup_steps)
-    scheduler = build(optimizer)
+    for _ in range(3):  # a notebook's cell, run again
+        scheduler = build(optimizer)
     assert rates(scheduler, 6) == expected[:6]
 
     choices = [build(optimizer := adam()), WarmupDecayLR(optimizer, 7, warmup_steps=5)]
@@ -216,13 +225,126 @@ def test_what_is_not_a_factor():
 
     resumed = build(adam())  # a checkpoint's rate, in a loop that steps the scheduler up to it
     resumed.optimizer.load_state_dict(scheduler.optimizer.state_dict())
-    assert rates(resumed, 12)[1:] == expected[1:]
+    with pytest.warns(UserWarning, match="^Detected call"):  # torch's own, and no other
+        resumed.step()
+    assert rates(resumed, 11) == expected[1:]
+
+    optimizer = build(adam(1.0)).optimizer  # a new peak, before any step
+    optimizer.param_groups[0].update(lr=0.1, initial_lr=0.1)
+    assert rates(build(optimizer), 12) == expected
 
     class Halved(WarmupDecayLR):
         def get_lr(self):
             return [rate / 2 for rate in super().get_lr()]
 
     assert rates(Halved(adam(0.2), 7), 7) == rates(WarmupDecayLR(adam(), 7), 7)
+
+
+@pytest.mark.parametrize("collect", [False, True])
+def test_collecting_a_scheduler_changes_nothing(collect):
+    unused = [WarmupDecayLR(optimizer := adam(), 20, warmup_steps=10)]
+    scheduler = WarmupDecayLR(optimizer, 20, "constant", warmup_steps=2)
+    if collect:
+        unused.clear()
+        gc.collect()
+    assert rates(scheduler, 3) == pytest.approx([0.1 / 10 / 2, 0.1, 0.1])
+    alive = weakref.ref(optimizer)
+    del unused, optimizer, scheduler
+    assert alive() is None  # at once, without the cycle collector
+
+
+def by_hand(assign, decay, lr=0.1, **options):
+    """The rates of a loop that sets them to `assign(step)`, where that is not None."""
+    scheduler, seen = WarmupDecayLR(adam(copy.copy(lr)), 200, decay, **options), []
+    for step in range(101):
+        if (rate := assign(step)) is not None:
+            group = scheduler.optimizer.param_groups[0]
+            group["lr"] = group["lr"] * 0 + rate
+        seen += rates(scheduler, 1)
+    return seen
+
+
+def after_lambda(**options):
+    assigning = lr_scheduler.LambdaLR(optimizer := adam(), lambda step: 1.0)
+    ours = WarmupDecayLR(optimizer, 200, "constant", warmup_steps=2, **options)
+    return rates(lr_scheduler.ChainedScheduler([assigning, ours]), 101)
+
+
+def warmed_up(lr=1.0, **options):
+    return by_hand(lambda t: (t + 1) / 50 if t < 50 else None, "diminishing", lr, **options)
+
+
+def paused(**options):
+    return by_hand(lambda t: 0 if 10 <= t < 15 else None, "constant", **options)
+
+
+@pytest.mark.parametrize(
+    "program, step, kept, overwritten",
+    [
+        (after_lambda, 1, 0.2, 0.1),
+        (warmed_up, 100, math.sqrt(50 / 101), math.sqrt(1 / 101)),
+        (lambda **more: warmed_up(torch.tensor(1.0), **more), 100, 0.703598, 0.0995037),
+        (paused, 100, 0, 0.1),
+    ],
+)
+def test_assigned_rates_are_kept_or_overwritten_or_warned_of(program, step, kept, overwritten):
+    assert program(keep_changes=False)[step] == pytest.approx(overwritten, rel=1e-5)
+    assert program(keep_changes=True)[step] == pytest.approx(kept, rel=1e-5)
+    with pytest.warns(UserWarning, match="keep_changes") as warned:
+        assert program() == program(keep_changes=True)
+    assert len(warned) == 1
+
+
+def test_one_rise_is_kept_without_a_warning():
+    assert by_hand({5: 0.3}.get, "constant")[-1] == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize("lr", [0.0, torch.tensor(0.0)], ids=["number", "tensor"])
+def test_a_group_that_starts_at_zero_takes_its_first_rate_for_its_peak(lr):
+    seen = by_hand({10: 0.005}.get, "cosine", lr)
+    assert seen[:10] == [0] * 10
+    assert seen[11:] == pytest.approx(rates(WarmupDecayLR(adam(0.005), 200), 101)[11:])
+    assert by_hand({10: 0.005}.get, "cosine", lr, keep_changes=False)[11] == 0
+
+
+def test_steps_at_a_rate_of_zero_past_the_end_are_warned_of_once():
+    rates(WarmupDecayLR(adam(), 10, min_lr=0.01), 30)
+    rates(WarmupDecayLR(adam(), 10, "diminishing"), 30)
+    rates(scheduler := WarmupDecayLR(adam(), 10), 10)
+    with pytest.warns(UserWarning, match="total_steps=10") as warned:
+        rates(scheduler, 20)
+    assert len(warned) == 1
+
+
+@pytest.mark.parametrize("build_first", [False, True])
+def test_loading_the_optimizer_alone_is_warned_of(build_first):
+    rates(first := build(adam()), 16)
+    optimizer = adam()
+    scheduler = build(optimizer) if build_first else None
+    optimizer.load_state_dict(first.optimizer.state_dict())
+    with pytest.warns(UserWarning, match="load the scheduler's state as well"):
+        rates(scheduler or build(optimizer), 1)
+
+
+def test_a_pickle_is_versioned_names_no_private_class_and_keeps_a_subclasss_attributes():
+    rates(scheduler := build(adam()), 2)
+    assert set(re.findall(rb"rsgd_torch[\w.]*", pickle.dumps(scheduler, 2))) == {
+        b"rsgd_torch.lr_scheduler"
+    }
+    later = scheduler.__getstate__()
+    later["state_dict"]["version"] += 1
+    with pytest.raises(ValueError, match="upgrade"):
+        WarmupDecayLR.__new__(WarmupDecayLR).__setstate__(later)
+    scheduler._label = "mine"
+    assert copy.deepcopy(scheduler)._label == "mine"
+
+
+@pytest.mark.parametrize("source", ["b7f81b7", "7555528", "format-2"])
+def test_stored_pickles_go_on_as_their_runs_did_also_when_pickled_again(source):
+    stored = torch.load(ROOT / f"tests/stored/pickles/{source}/scheduler.pt", weights_only=False)
+    for sample in stored.values():
+        again = pickle.loads(pickle.dumps(sample["scheduler"]))
+        assert rates(sample["scheduler"], 12) == sample["rates"] == rates(again, 12)
 
 
 @pytest.mark.parametrize("format", [1, 2])
