@@ -1,6 +1,8 @@
 """Put a layer's parameter on a manifold, and keep it there."""
 
 import contextlib
+import difflib
+import re
 import warnings
 import weakref
 from typing import Any, TypeVar
@@ -11,6 +13,7 @@ from torch.nn.utils import parametrize
 
 from ._factors import promoted
 from ._geoopt import geoopt
+from .grassmann import Grassmann
 from .orthogonal import Orthogonal
 
 __all__ = ["constrain"]
@@ -20,6 +23,9 @@ Layer = TypeVar("Layer", bound=nn.Module)
 _METHODS = ("projx", "egrad2rgrad", "retr", "check_point", "check_point_on_manifold")
 # A checkpoint this near its manifold has only drifted in training, and loads bit for bit.
 _DRIFT = 5e-3
+_ANOTHER_CURVATURE = (
+    " If the checkpoint has its own curvature, assign the manifold to the model before the layer."
+)
 
 
 def constrain(module: Layer, name: str = "weight", manifold: Any = None) -> Layer:
@@ -32,33 +38,47 @@ def constrain(module: Layer, name: str = "weight", manifold: Any = None) -> Laye
 
     Args:
         module: the layer, which is changed in place and returned.
-        name: the parameter's name. It may have dots, as in ``named_parameters()``.
+        name: the parameter's name, as in ``named_parameters()``. A ``*`` stands for any text, dots
+            included. Every match is constrained, or none if one is refused.
         manifold: any geoopt manifold. The default is `Orthogonal`.
 
     >>> layer = constrain(nn.Linear(8, 3))
     >>> torch.allclose(layer.weight @ layer.weight.T, torch.eye(3), atol=1e-5)
     True
+    >>> model = constrain(nn.Sequential(nn.Linear(8, 3), nn.Linear(3, 2)), "*.weight")
     """
-    owner, param = _find(module, name)
+    matches = _find(module, name)
     manifold = Orthogonal() if manifold is None else manifold
-    _check(param, name, manifold)
-    if not param.is_meta:
-        point = _projection(param, manifold, _rounding(param))
+    points: dict[nn.Parameter, Tensor] = {}
+    harms: dict[str, str] = {}  # each with the first name that has it
+    for path, (owner, param) in matches.items():
+        _check(param, path, manifold)
+        if param.is_meta:
+            continue
+        point = points[param] = _projection(param, manifold, _rounding(param))
+        harm = _harm(owner, param, point, manifold)
         if not _lies_on(manifold, point, 0.02 * max(1, point.abs().max().item()) ** 2):
             raise ValueError(
-                f"projecting {name} does not give a point of {manifold}: initialize it with "
+                f"projecting {path} does not give a point of {manifold}: initialize it with "
                 "other values, or choose a manifold for its dtype"
+                + (f". It {harm}" if harm else "")
             )
-        with torch.no_grad():
+        if harm:
+            harms.setdefault(harm, path)
+    for harm, path in harms.items():
+        warnings.warn(f"{path} {harm}", stacklevel=2)
+    with torch.no_grad():
+        for param, point in points.items():
             param.copy_(point)
-    _mark(param, manifold)
-    for keeper in (_KeepWhenConverted, _KeepWhenLoaded):
-        setattr(owner, keeper.method, keeper(owner))
+    for owner, param in matches.values():
+        _mark(param, manifold)
+        for keeper in (_KeepWhenConverted, _KeepWhenLoaded):
+            setattr(owner, keeper.method, keeper(owner))
     return module
 
 
-def _find(module: nn.Module, name: str) -> tuple[nn.Module, nn.Parameter]:
-    """The parameter, and the module that holds it directly."""
+def _find(module: nn.Module, name: str) -> dict[str, tuple[nn.Module, nn.Parameter]]:
+    """The parameters that match, by name, each with the module that holds it directly."""
     if not isinstance(module, nn.Module):
         raise TypeError(
             f"module must be a torch.nn.Module, got {type(module).__name__}: pass the layer and "
@@ -66,23 +86,55 @@ def _find(module: nn.Module, name: str) -> tuple[nn.Module, nn.Parameter]:
         )
     if not isinstance(name, str):
         raise TypeError(f"name must be a string, got {name!r}: a manifold goes in manifold=")
-    path, _, leaf = name.rpartition(".")
-    owner = dict(module.named_modules(remove_duplicate=False)).get(path)
-    if owner is not None:
+    found: dict[str, Any] = {}  # None for a weight that is computed
+    for path, owner in module.named_modules(remove_duplicate=False):
+        prefix = path and f"{path}."
         own = dict(owner.named_parameters(recurse=False, remove_duplicate=False))
-        if leaf in own:
-            return owner, own[leaf]
-        if parametrize.is_parametrized(owner, leaf) or own.keys() & {f"{leaf}_orig", f"{leaf}_v"}:
+        stems = (re.sub("_(orig|v)$", "", leaf) for leaf in own)
+        computed = [stem for stem in stems if isinstance(vars(owner).get(stem), Tensor)]
+        if parametrize.is_parametrized(owner):
+            computed += owner.parametrizations
+        found |= {prefix + leaf: None for leaf in computed}
+        found |= {prefix + leaf: (owner, param) for leaf, param in own.items()}
+    pattern = re.compile(".*".join(map(re.escape, name.split("*"))))
+    matches = [name] if name in found else list(filter(pattern.fullmatch, found))
+    if not matches:
+        near = ", ".join(difflib.get_close_matches(name, found, n=8, cutoff=0))
+        raise ValueError(
+            f"{type(module).__name__} has no parameter {name!r}: "
+            + (f"the nearest names are {near}" if found else "it has none at all")
+        )
+    for path in matches:
+        if found[path] is None:
             raise ValueError(
-                f"{name} is computed from other parameters, by a parametrization, a weight or "
+                f"{path} is computed from other parameters, by a parametrization, a weight or "
                 "spectral norm, or pruning: remove that first"
             )
-    names = [each for each, _ in module.named_parameters(remove_duplicate=False)]
-    listed = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
-    raise ValueError(
-        f"{type(module).__name__} has no parameter {name!r}: "
-        + (f"set name to one of {listed}" if names else "it has none at all")
-    )
+    return {path: found[path] for path in matches}
+
+
+def _harm(owner: nn.Module, param: Tensor, point: Tensor, manifold: Any) -> str | None:
+    """What the constraint would spoil in the layer, as a sentence without its subject."""
+    if isinstance(owner, nn.Embedding | nn.EmbeddingBag) and param is owner.weight:
+        row, limit = owner.padding_idx, owner.max_norm
+        if row is not None and not torch.allclose(point[row], param[row], atol=1e-4):
+            return (
+                "has a padding row, which the projection changes: leave padding_idx out, and mask "
+                "the padding in your model"
+            )
+        # These manifolds' rows are at most 1 long, and a ball's may be shortened.
+        unit = Orthogonal | Grassmann | geoopt.Stiefel | geoopt.Sphere
+        if limit is not None and not (
+            (isinstance(manifold, unit) and limit >= 1 and owner.norm_type >= 2)
+            or _lies_on(manifold, point / 2, _DRIFT)
+        ):
+            return "leaves its manifold when a lookup shortens its rows: leave max_norm out"
+    if not param.any() and point.any():
+        return (
+            "is all zeros, as LoRA's B is at first, so projecting it changes the model's output: "
+            "constrain the other factor, or initialize this one first"
+        )
+    return None
 
 
 def _check(param: nn.Parameter, name: str, manifold: Any) -> None:
@@ -205,6 +257,10 @@ class _KeepWhenLoaded(_Keep):
         for name, param in params.items():
             if prefix + name not in state_dict or param.is_meta or not param.isfinite().all():
                 continue
+            # A learned curvature may be loaded after this weight, which cannot be judged before.
+            own = list(param.manifold.parameters()) if isinstance(param.manifold, nn.Module) else []
+            if any(each.requires_grad for each in own):
+                continue
             point = _projection(param, param.manifold, max(_DRIFT, 2 * _rounding(param)))
             if point is param:
                 continue
@@ -215,7 +271,7 @@ class _KeepWhenLoaded(_Keep):
             warnings.warn(
                 f"the checkpoint's {prefix}{name} does not lie on {param.manifold}, so it was "
                 "projected, which changes the model's outputs. To do this without a warning, load "
-                "first and call constrain afterwards.",
+                "first and call constrain afterwards." + (_ANOTHER_CURVATURE if own else ""),
                 stacklevel=2,
             )
 

@@ -1,11 +1,13 @@
 import copy
 import io
+import pickle
+import re
 import weakref
 
 import geoopt
 import pytest
 import torch
-from helpers import saved_and_loaded
+from helpers import ROOT, saved_and_loaded
 from torch import nn
 from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close
@@ -13,7 +15,7 @@ from torch.testing import assert_close
 import rsgd_torch
 from rsgd_torch import RSGD, Grassmann, Orthogonal, constrain
 
-pytestmark = pytest.mark.filterwarnings("error:the checkpoint's")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:None of the parameters")
 
 
 def error(weight):
@@ -145,6 +147,92 @@ def test_other_manifolds_and_their_own_tensors():
     assert torch.equal(table.weight, far)
 
 
+def test_a_pattern_crosses_dots_and_an_exact_name_wins():
+    def constrained(name):
+        inner = nn.ModuleDict({key: nn.Linear(3, 2) for key in ("a", "*", "[a]", "ab")})
+        model = constrain(nn.Sequential(nn.Linear(3, 3), nn.Sequential(inner)), name)
+        params = {key: each for key, each in model.named_parameters() if hasattr(each, "manifold")}
+        for key in params:
+            assert_constrained(pickled(model).double().get_parameter(key))
+        return [key.removesuffix(".weight") for key in params]
+
+    assert constrained("*weight") == ["0", "1.0.a", "1.0.*", "1.0.[a]", "1.0.ab"]
+    assert constrained("*.a.w*") == ["1.0.a"]
+    assert constrained("*[a].weight") == ["1.0.[a]"]
+    assert constrained("1.0.*.weight") == ["1.0.*"]
+
+
+@pytest.mark.parametrize(
+    "last",
+    [
+        nn.LayerNorm(3),
+        parametrizations.weight_norm(nn.Linear(3, 3)),
+        prune.identity(nn.Linear(3, 3), "weight"),
+        nn.Embedding(2, 3, padding_idx=0),  # whose warning is an error here
+    ],
+)
+def test_a_pattern_changes_nothing_if_one_match_is_refused(last):
+    model = nn.Sequential(nn.Linear(3, 3), last)
+    before = model[0].weight.detach().clone()
+    with pytest.raises((ValueError, UserWarning), match=r"^1\.weight"):
+        constrain(model, "*.weight")
+    assert type(model[0].weight) is nn.Parameter
+    assert torch.equal(model[0].weight, before)
+
+
+@pytest.mark.parametrize("kind", [nn.Embedding, nn.EmbeddingBag])
+def test_an_embeddings_options_are_warned_of_where_they_do_harm(kind):
+    with pytest.warns(UserWarning, match="padding_idx"):
+        constrain(kind(4, 6, padding_idx=0))
+    with pytest.raises(ValueError, match="padding_idx"):
+        constrain(kind(6, 4, padding_idx=0), manifold=geoopt.Sphere())
+    for manifold, limit in [(Orthogonal(), 0.5), (geoopt.Lorentz(), 50)]:
+        with pytest.warns(UserWarning, match="max_norm"):
+            constrain(kind(6, 4, max_norm=limit), manifold=manifold)
+    constrain(kind(6, 4, max_norm=1), manifold=geoopt.Sphere())
+    for manifold, limit in [(Orthogonal(), None), (geoopt.PoincareBall(), 0.5)]:
+        table = constrain(kind(6, 4, padding_idx=0, max_norm=limit), manifold=manifold)
+        table(torch.arange(6)[None])
+        assert manifold.check_point_on_manifold(table.weight)
+        assert table.weight[0].norm() < 1e-6
+
+
+def test_weights_of_zeros_get_one_warning_unless_they_stay():
+    with pytest.warns(UserWarning, match="0.weight is all zeros") as warned:
+        constrain(nn.Sequential(filled(0.0), filled(0.0)), "*.weight")
+    assert len(warned) == 1
+    assert not constrain(filled(0.0), manifold=geoopt.PoincareBall()).weight.any()
+
+
+@pytest.mark.parametrize("kind", [geoopt.PoincareBall, geoopt.Lorentz])
+def test_a_curvature_that_is_loaded_after_its_table_leaves_the_table_as_it_was(kind):
+    def new(curvature):
+        manifold = kind(curvature, learnable=True)
+        table = constrain(nn.Embedding(9, 3), manifold=manifold)
+        return nn.Sequential(table, manifold)
+
+    state, model = new(0.25).state_dict(), new(1.0)
+    model.load_state_dict(state)
+    assert_close(model.state_dict(), state, atol=0, rtol=0)
+    with pytest.warns(UserWarning, match="before the layer"):
+        new(1.0).requires_grad_(False).load_state_dict(state)
+
+
+@pytest.mark.parametrize("release", ["b7f81b7", "7555528"])
+def test_a_stored_model_trains_on_as_it_did(release):
+    stored = torch.load(ROOT / f"tests/stored/pickles/{release}/model.pt", weights_only=False)
+    model, x = stored["model"].double(), stored["x"].double()
+    model.load_state_dict(model.state_dict(), assign=release != "b7f81b7")  # which had no keepers
+    optimizer = RSGD(model.parameters(), lr=0.1)
+    for _ in range(3):
+        optimizer.zero_grad()
+        model(x).square().mean().backward()
+        optimizer.step()
+    assert_close(model(x).float(), stored["after 3 steps"])
+    named = set(re.findall(rb"rsgd_torch\.([\w.]+)", pickle.dumps(model, 2)))
+    assert b"grassmann" in named <= {b"grassmann", b"orthogonal", b"constraints"}
+
+
 def filled(value, dtype=None):
     layer = nn.Linear(3, 4)
     layer.weight = nn.Parameter(torch.full((4, 3), value, dtype=dtype), requires_grad=False)
@@ -156,6 +244,11 @@ def filled(value, dtype=None):
     [
         (torch.eye(2), {}, "pass the layer"),
         (nn.Sequential(nn.Linear(2, 2)), {}, "0.weight, 0.bias"),
+        (
+            nn.Sequential(*map(nn.Linear, range(1, 13), range(2, 14))),
+            {"name": "*11.wait"},
+            "are 11.w",
+        ),
         (nn.Linear(2, 2), {"name": Grassmann()}, "manifold="),
         (nn.Linear(2, 2), {"name": "bias"}, "two or more dimensions"),
         (nn.Linear(2, 2), {"manifold": Orthogonal}, "an instance"),
