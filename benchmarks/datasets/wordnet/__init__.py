@@ -39,6 +39,15 @@ def nouns(folder: DataFolder) -> Pairs:
     return pairs._replace(name=checked_name("nouns", len(pairs.first), _NOUN_PAIRS, "pairs"))
 
 
+def glosses(folder: DataFolder) -> list[tuple[str, int]]:
+    """Each noun as "word: gloss", with its class: one of WordNet's 26 files, numbered from 0."""
+    with reading(path := _find(folder, "data.noun"), LookupError):
+        return [
+            (f"{word.replace('_', ' ')}: {' '.join(rest[rest.index('|') + 1 :])}", int(file) - 3)
+            for _, file, _, _, word, *rest in _records(path, "data.noun")
+        ]
+
+
 def closure(pairs: Pairs) -> Pairs:
     """Pair each child with its ancestors' ancestors too."""
     parents: list[set[int]] = [set() for _ in pairs.ids]
