@@ -1,6 +1,6 @@
 """Riemannian SGD and Adam with an increasing batch size."""
 
-from . import theory
+from . import _moved, theory
 from .adaptive import AdaptiveGrowth
 from .constraints import constrain
 from .grassmann import Grassmann
@@ -15,6 +15,8 @@ from .sampler import IncreasingBatchSampler
 from .schedules import ExponentialGrowth, PolynomialGrowth
 
 __version__ = "0.2.0"
+
+_moved.register()
 
 __all__ = [
     "RSGD",

@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import repeat
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from ._sampling.passes import Pass
 from ._sampling.rows import Indices
-from .sampler import IncreasingBatchSampler
+from .sampler import IncreasingBatchSampler, run_of
 
 __all__ = ["tensor_loader"]
 
@@ -34,7 +35,7 @@ def tensor_loader(*tensors: Tensor, batch_sampler: Iterable[Sequence[int]]) -> D
     if not isinstance(batch_sampler, Iterable):
         raise TypeError(f"batch_sampler must yield lists of indices, got {batch_sampler!r}")
     if isinstance(batch_sampler, IncreasingBatchSampler):
-        batch_sampler._run.rows.check_data_length(lengths[0])
+        run_of(batch_sampler).rows.check_data_length(lengths[0])
     _warm_allocator(sum(each.numel() * each.element_size() for each in tensors if each.is_cpu))
     batches: Any = batch_sampler
     return _TensorLoader(_BatchIndexed(*tensors), batch_sampler=batches, collate_fn=tuple)
@@ -45,6 +46,7 @@ def _warm_allocator(size: int) -> None:
 
     It hands freed memory back to the system beyond twice the largest block that it has seen freed.
     With micro-batches that is little, and each of them would pay page faults for all its tensors.
+    The cost: smaller blocks now come from the heap, which shrinks only from its end.
     """
     torch.empty(min(size, _LARGEST_KEPT_BLOCK), dtype=torch.uint8, device="cpu")
 
@@ -81,9 +83,23 @@ class _TensorLoader(DataLoader[Any]):
     """Takes our sampler's indices as arrays, and skips the bookkeeping that workers need."""
 
     def __iter__(self) -> Any:
-        sampler = self.batch_sampler
+        if not isinstance(self.batch_sampler, IncreasingBatchSampler):
+            return super().__iter__()
+        # Starting a loader takes a random number. A resumed pass took it before it was saved.
+        run = run_of(self.batch_sampler)
+        is_resuming = run.is_inside_pass(run.cursor.next_start())
+        with torch.random.fork_rng(devices=[], enabled=is_resuming):
+            return self._start(self.batch_sampler)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle names `tensor_loader`. Those of 0.1 and 0.2 name this module's classes."""
+        attributes = dict(vars(self))
+        dataset, _ = attributes.pop("dataset"), attributes.pop("sampler")
+        return partial(tensor_loader, batch_sampler=[]), dataset.tensors, attributes
+
+    def _start(self, sampler: IncreasingBatchSampler) -> Any:
         if (
-            getattr(type(sampler), "__iter__", None) is not IncreasingBatchSampler.__iter__
+            type(sampler).__iter__ is not IncreasingBatchSampler.__iter__
             or type(self.dataset) is not _BatchIndexed
             or self.num_workers
             or self.pin_memory
@@ -97,7 +113,7 @@ class _TensorLoader(DataLoader[Any]):
 class _Batches(Iterator[Any]):
     def __init__(self, loader: Any) -> None:
         self._loader, self._rows, self._collate = loader, loader.dataset.rows, loader.collate_fn
-        self._pass: Pass = iter(loader.batch_sampler)
+        self._pass = Pass(run_of(loader.batch_sampler), for_loader=True)
 
     def __next__(self) -> Any:
         return self.gather(self._pass.next_array())

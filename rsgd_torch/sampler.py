@@ -8,14 +8,15 @@ from torch import Tensor
 from torch.utils.data import Sampler
 
 from . import _checks
-from ._sampling import readers, states
-from ._sampling.passes import STREAM, Pass, Run
-from ._sampling.plan import Epochs, Plan, WholeRun
-from ._sampling.progress import Cursor, Position
+from ._sampling import pickles, readers, states
+from ._sampling.grouping import group
+from ._sampling.passes import Pass
+from ._sampling.progress import Position
 from ._sampling.rows import Rows
-from ._sampling.sizes import FOREVER, Sizes
+from ._sampling.run import STREAM, Run
+from ._sampling.sizes import FOREVER
 from ._sampling.step import NoSync, Step, check_no_sync
-from ._sampling.steps import check_loader, group
+from .adaptive import controller_of
 from .plan import GrowthPlan
 from .schedules import Schedule
 
@@ -28,9 +29,9 @@ class IncreasingBatchSampler(Sampler[list[int]]):
     Args:
         data_source: anything with a length, N. A `SubsetRandomSampler` gives its indices too, and
             a `WeightedRandomSampler` its weights.
-        schedule: the global batch size, as an int, a function of the step or an `AdaptiveGrowth`.
-            It is rounded to the nearest integer, then capped by `max_batch_size`, and without
-            `replacement` by the number of rows. A size above 10**8 is refused.
+        schedule: the global batch size, as an int, a function of the step, a `GrowthPlan` or an
+            `AdaptiveGrowth`. It is rounded to the nearest integer, then capped by `max_batch_size`,
+            and without `replacement` by the number of rows. A size above 10**8 is refused.
         total_steps: with a number, one pass is the whole run. With None, one pass is one epoch,
             and the step count carries on from pass to pass.
         indices: draw from these rows only, given as their numbers or as a mask.
@@ -70,43 +71,32 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         num_replicas: int | None = None,
         rank: int | None = None,
     ) -> None:
-        rows = Rows(data_source, indices, weights, _checks.flag("replacement", replacement))
-        total_steps = _checks.optional_integer("total_steps", total_steps, 1)
-        drop_last = _checks.flag("drop_last", drop_last)
-        max_batch_size = _checks.optional_integer("max_batch_size", max_batch_size, 1)
-        micro_batch_size = _checks.optional_integer("micro_batch_size", micro_batch_size, 1)
-        self._settings: dict[str, Any] = {
+        rows = Rows.of(data_source, indices, weights, _checks.flag("replacement", replacement))
+        settings = {
             "len(data_source)": rows.length,
             **rows.settings,
-            "total_steps": total_steps,
+            "total_steps": _checks.optional_integer("total_steps", total_steps, 1),
             "replacement": rows.replacement,
-            "max_batch_size": max_batch_size,
-            "micro_batch_size": micro_batch_size,
-            "drop_last": drop_last,
+            "max_batch_size": _checks.optional_integer("max_batch_size", max_batch_size, 1),
+            "micro_batch_size": _checks.optional_integer("micro_batch_size", micro_batch_size, 1),
+            "drop_last": _checks.flag("drop_last", drop_last),
             "seed": _checks.integer("seed", seed),
         }
         if isinstance(schedule, GrowthPlan):
-            _check_plan(schedule, rows, self._settings)
-        sizes = Sizes(schedule, max_batch_size)
-        # A live schedule has no last stage, so it needs a cap with replacement too.
-        if not rows.replacement or (sizes.live is not None and max_batch_size is None):
-            sizes.cap = min(sizes.cap, rows.count)
-        self._plan: Plan = (
-            Epochs(sizes, rows.per_epoch, drop_last)
-            if total_steps is None
-            else WholeRun(sizes, total_steps)
-        )
+            _check_plan(schedule, rows, settings)
+        ranks = num_replicas, rank
+        self._run = run = Run(rows, schedule, controller_of(schedule), settings, ranks)
         start = self._position_of("start_step", start_step)
-        sharing = num_replicas, rank, micro_batch_size
-        self._run = Run(rows, sizes, Cursor(self._plan, start), self._settings["seed"], sharing)
-        self._run.checked_share(start)
-        if sizes.live is not None:
-            sizes.live._attach(self._run)
+        if start.step:
+            run.seek(start)
+        run.checked_share(start)
+        if run.adaptive is not None:
+            run.adaptive.attach(run)
 
     @property
     def data_size(self) -> int:
         """N, the length that `data_source` had when the sampler was built."""
-        return int(self._settings["len(data_source)"])
+        return self._run.rows.length
 
     @property
     def epoch(self) -> int:
@@ -119,14 +109,14 @@ class IncreasingBatchSampler(Sampler[list[int]]):
 
     def steps_in(self, epochs: int) -> int:
         """The number of optimizer steps in the first `epochs` epochs."""
-        if not isinstance(self._plan, Epochs):
+        if not self._run.cursor.has_epochs:
             raise ValueError("steps_in needs total_steps=None: a whole-run sampler has no epochs")
-        if self._run.sizes.live is not None:
+        if self._run.adaptive is not None:
             raise ValueError(
                 "steps_in cannot count the steps of a schedule that is decided during the run: "
                 "set the run's length with total_steps, or step the scheduler once an epoch"
             )
-        steps = self._plan.first_step(_checks.integer("epochs", epochs, 0))
+        steps = self._run.cuts.first_step(_checks.integer("epochs", epochs, 0))
         self._run.sizes.check(0, steps)
         return steps
 
@@ -137,15 +127,15 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         """
         epoch = _checks.integer("epoch", epoch, 0)
         # A loader that Accelerate prepared would set its own count, which starts at 0 on resuming.
-        if isinstance(self._plan, Epochs) and not readers.is_prepared_loader_starting():
+        if self._run.cursor.has_epochs and not readers.is_prepared_loader_starting():
             self._run.cursor.was_placed, self._run.reading = True, None
             if epoch != self.epoch:
-                self._run.seek(Position(epoch, self._plan.first_step(epoch)))
+                self._run.seek(Position(epoch, self._run.cuts.first_step(epoch)))
 
     def reset(self) -> None:
         """Start a new run, from step 0. An `AdaptiveGrowth` forgets its decisions."""
-        if self._run.sizes.live is not None:
-            self._run.sizes.live._reset()
+        if self._run.adaptive is not None:
+            self._run.adaptive.reset()
         self._run.stream = STREAM
         self._run.seek(Position(0, 0))
 
@@ -154,8 +144,8 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         run, share = self._run, self._run.share()
         active = run.cursor.active if run.reading is not None else None
         start = active.start if active is not None and active.is_open else run.cursor.next_start()
-        runs = self._plan.runs(start.epoch, start.step)
-        return sum(count * share.count(size) for _, count, size in runs) - start.part
+        stretches = run.cuts.stretches(start.epoch, start.step)
+        return sum(count * share.count(size) for _, count, size in stretches) - start.part
 
     def __iter__(self) -> Iterator[list[int]]:
         return Pass(self._run)
@@ -177,7 +167,7 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         ...     print([(len(batch), weight) for batch, weight in step])
         [(3, 0.6), (2, 0.4)]
         """
-        check_loader(loader, self)
+        readers.check_loader(loader, self)
         check_no_sync(no_sync)
         return group(self._run, loader, no_sync, _checks.flag("merge_repeats", merge_repeats))
 
@@ -187,13 +177,10 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         What a `DataLoader`'s workers have read ahead is allowed for. Behind a prefetcher of your
         own, give the number of steps taken as `step`.
         """
-        run, live = self._run, self._run.sizes.live
+        run, schedule = self._run, None
         position = self._loop_position() if step is None else self._position_of("step", step)
-        schedule = None
-        if live is not None:
-            schedule = (
-                live._shared_state() if readers.is_stateful_loader() else live._copied_state()
-            )
+        if run.adaptive is not None:
+            schedule = run.adaptive.state_dict(follows_run=readers.is_stateful_loader())
         return {
             "version": states.VERSION,
             "settings": self._settings_at(position),
@@ -212,10 +199,21 @@ class IncreasingBatchSampler(Sampler[list[int]]):
             saved = {**saved, "num_replicas": state["num_replicas"]}
             ours["num_replicas"] = run.share().num_replicas
         states.check_settings(saved, ours)
-        if run.sizes.live is not None:
-            run.sizes.live._load_state(state["schedule"])
+        if run.adaptive is not None:
+            run.adaptive.load_state_dict(state["schedule"])
         run.stream = state["stream"]
         run.seek(position)
+
+    def __getstate__(self) -> dict[str, Any]:
+        attributes = dict(vars(self))
+        return pickles.pack(attributes.pop("_run"), attributes)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = pickles.current(state)
+        vars(self).update(state["attributes"])
+        self._run = pickles.unpack(state, controller_of(state["schedule"]))
+        if self._run.adaptive is not None:
+            self._run.adaptive.attach(self._run)
 
     def _loop_position(self) -> Position:
         active = self._run.cursor.active
@@ -228,14 +226,21 @@ class IncreasingBatchSampler(Sampler[list[int]]):
 
     def _position_of(self, name: str, step: int) -> Position:
         step = _checks.integer(name, step, 0)
-        if step > (self._settings["total_steps"] or FOREVER):
+        if step > (self._run.settings["total_steps"] or FOREVER):
             raise ValueError(f"{name} ({step}) exceeds total_steps")
-        return Position(self._plan.epoch_of(step), step)
+        return Position(self._run.cuts.epoch_of(step), step)
 
     def _settings_at(self, position: Position) -> dict[str, Any]:
         """With the schedule described to the end of the pass that `position` lies in."""
-        end = self._plan.end(position.epoch)
-        return {**self._settings, "schedule": self._run.sizes.describe(end)}
+        run = self._run
+        if run.adaptive is not None:
+            return {**run.settings, "schedule": run.adaptive.description}
+        return {**run.settings, "schedule": run.sizes.describe(run.cuts.end(position.epoch))}
+
+
+def run_of(sampler: IncreasingBatchSampler) -> Run:
+    """For `tensor_loader`."""
+    return sampler._run
 
 
 def _check_plan(plan: GrowthPlan, rows: Rows, settings: dict[str, Any]) -> None:

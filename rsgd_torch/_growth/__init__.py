@@ -1,1 +1,1 @@
-"""How `AdaptiveGrowth` decides: a window measures the steps, and the rule judges them."""
+"""When `AdaptiveGrowth` grows: a window measures the steps, and a verdict follows from it."""

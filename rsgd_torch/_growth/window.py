@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .rule import LOOKS, Reading, wandering
+from .verdict import CHECKS, Reading, wandering
 
 # A window starts by measuring this many single steps. The last is the first of the stretch.
 _PROBES = 4
 _START = 1 - _PROBES
 # The steps between a window and the next at the same size. They make watching cheaper.
 _REST, _REST_AT_THE_CAP = 12, 100
-_MEASURED = frozenset([*range(_START, 2), *LOOKS])
+_MEASURED = frozenset([*range(_START, 2), *CHECKS])
 _MOST_MOMENTUM = 0.9999
 
-# On a device, a rate is not read before a look.
+# On a device, a rate is not read before a check.
 Rates = list[float | Tensor]
 
 
@@ -37,8 +37,8 @@ class Window:
     probe_rates: list[Rates] = field(default_factory=list)
     first_rates: Rates = field(default_factory=list)
     probe_rows: dict[int, int] = field(default_factory=dict)
-    distances: list[Tensor] = field(default_factory=list)  # at the last look
-    ratios: list[float] = field(default_factory=list)  # at the looks so far
+    distances: list[Tensor] = field(default_factory=list)  # at the last check
+    ratios: list[float] = field(default_factory=list)  # at the checks so far
 
     @classmethod
     def open(cls, optimizer: Optimizer) -> "Window":
@@ -104,7 +104,7 @@ class Window:
         return True
 
     def read(self, optimizer: Optimizer) -> Reading:
-        """At a look. It is the only wait for the device, but for a sparse table's rows."""
+        """At a check. It is the only wait for the device, but for a sparse table's rows."""
         *probes, distances = map(_squares, (*self.probes, self.distances))
         probed = [sum(map(float, rates)) for rates in zip(*self.probe_rates, strict=True)]
         rates = [float(total) / self.steps for total in self.rates]

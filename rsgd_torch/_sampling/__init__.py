@@ -1,1 +1,1 @@
-"""The parts of `IncreasingBatchSampler`: what each step draws, and how far a loop has read."""
+"""How a batch is made, one way: rows, milestones → sizes → cuts → draws → shares → progress."""

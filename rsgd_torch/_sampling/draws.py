@@ -8,7 +8,7 @@ import hashlib
 import numpy as np
 import torch
 
-from .plan import Cut, Seams
+from .cuts import Cut, Seams
 from .rows import Indices, Rows
 
 

@@ -2,50 +2,15 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
-from . import readers, shares
-from .draws import Independent, Shuffled
-from .plan import Epochs, Seams, WholeRun
-from .progress import Cursor, Position, Progress
-from .rows import Indices, Rows
-from .sizes import Sizes
+from . import readers
+from .progress import Position, Progress
+from .rows import Indices
+from .run import Run
+from .shares import Share
 
-# Stream 1 lets a batch that lies across two permutations hold a sample twice. Stream 2 does not.
-STREAM = 2
-
-
-@dataclass
-class Run:
-    """All that a pass needs of its sampler."""
-
-    rows: Rows
-    sizes: Sizes
-    cursor: Cursor
-    seed: int
-    sharing: tuple[int | None, int | None, int | None]
-    stream: int = STREAM
-    reading: Progress | None = None  # the pass of the newest iterator, once that has begun
-
-    def share(self) -> shares.Share:
-        return shares.resolve(*self.sharing)
-
-    def checked_share(self, start: Position) -> shares.Share:
-        share = self.share()
-        self.sizes.check(start.step, self.cursor.plan.end(start.epoch), share.num_replicas)
-        return share
-
-    def seek(self, position: Position) -> None:
-        self.cursor.seek(position)
-        self.cursor.was_placed, self.reading = True, None
-
-    def draws(self, start: Position) -> Independent | Shuffled:
-        if self.rows.replacement:
-            return Independent(self.rows, self.seed)
-        mended = self.stream > 1 and isinstance(self.cursor.plan, WholeRun)
-        seams = Seams(self.sizes, self.rows.count, start.step) if mended else None
-        return Shuffled(self.rows, self.seed, seams)
+# Pickles of 0.1 name `Position` in this module, and those of 0.2 name `Run`.
 
 
 class Pass(Iterator[list[int]]):
@@ -55,9 +20,9 @@ class Pass(Iterator[list[int]]):
     that beside each batch it requests, and restores it after the sampler's own.
     """
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, for_loader: bool = False) -> None:
         self._progress: Progress | None = None
-        self._run, run.reading = run, None
+        self._run, self._for_loader, run.reading = run, for_loader, None
 
     def __next__(self) -> list[int]:
         return self.next_array().tolist()
@@ -65,6 +30,8 @@ class Pass(Iterator[list[int]]):
     def next_array(self) -> Indices:
         """The next list as an array, for a reader that would only turn it into one."""
         progress, run = self._progress or self._begin(), self._run
+        if run.awaits_grouping and self._for_loader:
+            _warn_if_ungrouped(run, progress)
         indices, position = next(self._lists, (None, progress.end))
         progress.recent.append(position)
         run.reading = progress
@@ -72,8 +39,8 @@ class Pass(Iterator[list[int]]):
             run.cursor.follow(progress)
         if indices is None:
             progress.refusals += 1
-        if run.sizes.live is not None:
-            run.sizes.live._drew(run)
+        if run.adaptive is not None:
+            run.adaptive.on_draw(run, progress)
         if indices is None:
             raise StopIteration
         return indices
@@ -83,57 +50,49 @@ class Pass(Iterator[list[int]]):
             self._run.cursor.close(self._progress)
 
     def state_dict(self) -> dict[str, Any]:
-        progress, cursor, live = self._progress, self._run.cursor, self._run.sizes.live
+        progress, cursor, adaptive = self._progress, self._run.cursor, self._run.adaptive
         if progress is None:
             position = cursor.next_start()
         else:
             position = cursor.beyond(progress) if progress.refusals else progress.handed_out
-        return position._asdict() | ({} if live is None else {"schedule": live._shared_state()})
+        if adaptive is None:
+            return position._asdict()
+        return position._asdict() | {"schedule": adaptive.state_dict(follows_run=True)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if self._run.sizes.live is not None:
-            self._run.sizes.live._load_state(state["schedule"])
+        if self._run.adaptive is not None:
+            self._run.adaptive.load_state_dict(state["schedule"])
         self._run.seek(Position(state["epoch"], state["step"], state["part"]))
 
     def _begin(self) -> Progress:
         run, reader = self._run, readers.current()
         start = run.cursor.next_start()
         share = run.checked_share(start)
-        _check_reader(reader, run, start, share)
+        is_midway = run.is_inside_pass(start) or run.adaptive is not None
+        epoch_is_unknown = run.cursor.has_epochs and not (start.epoch or run.cursor.was_placed)
+        readers.check(reader, share.num_replicas, is_midway, epoch_is_unknown)
+        run.rows.warn_if_resized()
+        self._for_loader |= reader.is_loader
         self._lists = _lists(run, start, share)
-        self._progress = run.cursor.begin(reader)
+        self._progress = run.cursor.begin(reader, run.cuts.end(start.epoch))
         return self._progress
 
 
-def _lists(run: Run, start: Position, share: shares.Share) -> Iterator[tuple[Indices, Position]]:
+def _lists(run: Run, start: Position, share: Share) -> Iterator[tuple[Indices, Position]]:
     """Each of this rank's index lists, with the position after it."""
     draws, position = run.draws(start), start
-    for cut in run.cursor.plan.cuts(start.epoch, start.step):
+    for cut in run.cuts.of_pass(start.epoch, start.step):
         indices, pieces = draws.indices(cut), share.pieces(cut.size)
         for piece in pieces[position.part :]:
             position = position.after(len(pieces))
             yield indices[piece.start : piece.stop], position
 
 
-def _check_reader(reader: readers.Reader, run: Run, start: Position, share: shares.Share) -> None:
-    """Refuse what Accelerate would do a second time: share batches out, or skip to a position."""
-    if reader.processes > 1 and share.num_replicas > 1:
-        raise ValueError(
-            "the sampler shares each batch among the ranks, and a loader that Accelerate prepared "
-            "would drop all but one in every few of those shares: leave the loader out of prepare()"
-        )
-    if not reader.skips:
-        return
-    plan = run.cursor.plan
-    first = plan.first_step(start.epoch) if isinstance(plan, Epochs) else 0
-    if start.steps_begun > first or run.sizes.live is not None:
-        raise ValueError(
-            "this sampler resumes from its own state, so skip_first_batches would give the wrong "
-            "batches: load the sampler's state, and skip nothing"
-        )
-    if isinstance(plan, Epochs) and not start.epoch and not run.cursor.was_placed:
+def _warn_if_ungrouped(run: Run, progress: Progress) -> None:
+    if progress.consumed.part and progress.consumed != progress.start:
+        run.awaits_grouping = False
         warnings.warn(
-            "skip_first_batches is skipping into epoch 0: to resume a later epoch, call "
-            "sampler.set_epoch first",
+            "micro_batch_size has split a step, and the loop reads the loader itself. If each "
+            "piece gets an optimizer step, the batch never grows: loop over sampler.steps(loader)",
             stacklevel=2,
         )

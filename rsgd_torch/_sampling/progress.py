@@ -4,10 +4,9 @@ import warnings
 from collections import deque
 from typing import NamedTuple
 
-from .plan import Plan, WholeRun
 from .readers import Reader
 
-_MANY_LOOKS = 20
+_MANY_PEEKS = 20
 
 
 class Position(NamedTuple):
@@ -66,14 +65,15 @@ class Progress:
             return False
         # With workers, the loop's last request does not reach the sampler.
         reader = self.reader
-        return self.refusals > reader.ahead or self.closed or reader.lingers or reader.has_ended
+        let_go = self.closed or reader.keeps_iterator or reader.has_ended
+        return self.refusals > reader.ahead or let_go
 
     @property
     def is_open(self) -> bool:
         return not (self.closed or self.is_over)
 
     @property
-    def is_a_look(self) -> bool:
+    def is_a_peek(self) -> bool:
         """Whether the loop has had the first step at most, as in ``next(iter(loader))``."""
         if self.consumed == self.end:  # a loop that counts its batches never finds the pass empty
             return self.is_first and not self.refusals and self.end.step == self.start.step + 1
@@ -83,13 +83,14 @@ class Progress:
 class Cursor:
     """The sampler's place in the run. `active` is the pass that the training loop is reading."""
 
-    def __init__(self, plan: Plan, position: Position) -> None:
-        self.plan = plan
-        self.was_placed = position.step > 0  # something has said which epoch this is
-        self.seek(position)
+    def __init__(self, has_epochs: bool) -> None:
+        self.has_epochs = has_epochs
+        self.was_placed = False  # something has said which epoch this is
+        self.seek(Position(0, 0))
 
-    def seek(self, position: Position) -> None:
-        self._origin, self._looks = position, 0
+    def seek(self, position: Position, reached: Position | None = None) -> None:
+        """The next pass starts at `position`. `reached` is how far a copied sampler's loop was."""
+        self._origin, self._reached, self._peeks = position, reached or position, 0
         self._latest: Progress | None = None
         self._interrupted: Progress | None = None
         self.active: Progress | None = None
@@ -98,46 +99,45 @@ class Cursor:
         latest = self._latest
         if latest is None:
             return self._origin
-        if isinstance(self.plan, WholeRun) or latest.is_a_look:
+        if not self.has_epochs or latest.is_a_peek:
             return latest.start
         return self.beyond(latest)
 
     def beyond(self, progress: Progress) -> Position:
         """The position that a finished pass leaves."""
-        if isinstance(self.plan, WholeRun):
-            return progress.end
-        return Position(progress.start.epoch + 1, self.plan.end(progress.start.epoch))
+        end = progress.end
+        return Position(end.epoch + 1, end.step) if self.has_epochs else end
 
     def position(self) -> Position:
         """Where a run that is saved now goes on."""
         if self.active is None:
-            return self._origin
+            return self._reached
         return self.beyond(self.active) if self.active.is_over else self.active.consumed
 
-    def begin(self, reader: Reader) -> Progress:
+    def begin(self, reader: Reader, end_step: int) -> Progress:
         start, latest, active = self.next_start(), self._latest, self.active
         self._interrupted = active if active is not None and active.is_open else None
-        looked = latest is not None and latest is active and latest.is_a_look
-        self._looks = self._looks + 1 if looked else 0
-        if self._looks == _MANY_LOOKS:
+        peeked = latest is not None and latest is active and latest.is_a_peek
+        self._peeks = self._peeks + 1 if peeked else 0
+        if self._peeks == _MANY_PEEKS:
             warnings.warn(
-                f"{_MANY_LOOKS} passes in a row stopped at their first batch, and each gave the "
-                "same one: next(iter(loader)) only looks. To train, keep one iterator, or call "
-                "set_epoch before each pass",
+                f"{_MANY_PEEKS} passes in a row stopped at their first batch, and each gave the "
+                "same one: next(iter(loader)) does not use up the epoch. To train, keep one "
+                "iterator, or call set_epoch before each pass",
                 stacklevel=2,
             )
-        end = Position(start.epoch, self.plan.end(start.epoch))
+        end = Position(start.epoch, end_step)
         self._latest = self.active = Progress(start, end, reader, is_first=latest is None)
         return self._latest
 
     def follow(self, progress: Progress) -> None:
-        """The loop is reading this pass. A look at another, taken meanwhile, leaves no trace."""
-        if self._latest is not None and self._latest.is_a_look:
+        """The loop is reading this pass. A peek at another, taken meanwhile, leaves no trace."""
+        if self._latest is not None and self._latest.is_a_peek:
             self._latest = progress
         self.active, self._interrupted = progress, None
 
     def close(self, progress: Progress) -> None:
         """The reader has let go of this pass."""
         progress.closed = True
-        if progress is self.active and self._interrupted is not None and progress.is_a_look:
+        if progress is self.active and self._interrupted is not None and progress.is_a_peek:
             self.follow(self._interrupted)

@@ -1,7 +1,10 @@
 """Which rows can be drawn, and how likely each is."""
 
 import hashlib
-from collections.abc import Sized
+import warnings
+import weakref
+from collections.abc import Callable, Sized
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,52 +13,74 @@ from numpy.typing import NDArray
 from torch.utils import data
 
 from .. import _checks
+from .readers import SHUFFLERS
 
 Indices = NDArray[np.int64]
 
-# Other libraries' stand-ins for torch's RandomSampler, by package and name.
-_SHUFFLERS = {("torchdata", "RandomSampler"), ("accelerate", "SeedableRandomSampler")}
 
-
+@dataclass
 class Rows:
-    """The `count` rows that can be drawn. Draws pick places among them, and `at` names the rows.
+    """The `count` rows that can be drawn. Draws pick places among them, and `at` names the rows."""
 
-    `length` is that of the source, and `per_epoch` the number of draws in an epoch.
-    """
+    length: int  # the source's
+    data_length: int | None  # the data set's, or None where the source does not tell
+    per_epoch: int  # the draws in an epoch
+    replacement: bool
+    indices: range | Indices | None = None
+    cumulative: NDArray[np.float64] | None = None  # from the weights
+    inherited: bool = False  # whether the indices or the weights are a torch sampler's
 
-    def __init__(self, source: Sized, indices: Any, weights: Any, replacement: bool) -> None:
+    def __post_init__(self) -> None:
+        self.count = len(self.indices) if self.indices is not None else self.data_length or 0
+        self.settings = {"indices": _describe(self.indices), "weights": _describe(self.cumulative)}
+        self._source: Callable[[], Sized | None] = lambda: None
+
+    @classmethod
+    def of(cls, source: Any, indices: Any, weights: Any, replacement: bool) -> "Rows":
         if not isinstance(source, Sized):
             raise TypeError(f"data_source must have a length, got {type(source).__name__}")
-        self.length = _checks.integer("len(data_source)", len(source), 1)
-        self.replacement = replacement
-        self.data_length: int | None = self.length  # None where the source does not tell
-        self.inherited = False  # whether the rows or the weights are a torch sampler's
-        per_epoch = None
+        length = _checks.integer("len(data_source)", len(source), 1)
+        data_length: int | None = length
+        inherited, per_epoch = True, None
         if _behaves_as(source, data.SubsetRandomSampler):
-            indices = self._inherit(source, "indices", indices)
-            self.data_length = None
+            indices, data_length = _inherit(source, "indices", indices), None
         elif _behaves_as(source, data.WeightedRandomSampler):
-            weights = self._inherit(source, "weights", weights)
+            weights = _inherit(source, "weights", weights)
             if indices is not None or not source.replacement:  # type: ignore[attr-defined]
                 raise ValueError(
                     "data_source is a WeightedRandomSampler, which is followed only with its own "
                     "replacement=True and without indices: pass the data set, with weights= and "
                     "replacement=True"
                 )
-            self.data_length, self.replacement, per_epoch = len(weights), True, self.length
+            data_length, replacement, per_epoch = len(weights), True, length
         else:
             _check_only_a_length(source)
+            inherited = False
 
-        self._indices = None if indices is None else _indices(indices, self.data_length)
-        self.count = len(self._indices) if self._indices is not None else self.data_length or 0
-        self.per_epoch = per_epoch or self.count
-        if weights is not None and not self.replacement:
+        indices = None if indices is None else _indices(indices, data_length)
+        count = len(indices) if indices is not None else data_length or 0
+        if weights is not None and not replacement:
             raise ValueError("weights needs replacement=True: without it each row comes once")
-        self.cumulative = None if weights is None else _cumulative(weights, self.count)
-        self.settings = {"indices": _describe(self._indices), "weights": _describe(self.cumulative)}
+        sums = None if weights is None else _cumulative(weights, count)
+        rows = cls(length, data_length, per_epoch or count, replacement, indices, sums, inherited)
+        if inherited or indices is None:
+            try:
+                rows._source = weakref.ref(source)  # which does not keep a large tensor alive
+            except TypeError:
+                rows._source = lambda: source
+        return rows
+
+    def warn_if_resized(self) -> None:
+        if (source := self._source()) is not None and len(source) != self.length:
+            self._source = lambda: None
+            warnings.warn(
+                f"data_source had {self.length} rows and now has {len(source)}, but the sampler "
+                f"still draws from {self.length}: build a new one, with start_step",
+                stacklevel=2,
+            )
 
     def at(self, places: Indices) -> Indices:
-        rows = self._indices
+        rows = self.indices
         if rows is None:
             return places
         return rows.start + rows.step * places if isinstance(rows, range) else rows[places]
@@ -67,17 +92,17 @@ class Rows:
                 f"batch_sampler draws from {self.data_length} samples, but the tensors have "
                 f"{length} rows: build it over one of these tensors, with indices= for a part"
             )
-        if self._indices is not None and (last := _bounds(self._indices)[1]) >= length:
+        if self.indices is not None and (last := _bounds(self.indices)[1]) >= length:
             raise ValueError(f"batch_sampler draws row {last}, but the tensors have {length} rows")
 
-    def _inherit(self, source: Any, name: str, given: Any) -> Any:
-        if given is not None:
-            raise ValueError(
-                f"data_source is a {type(source).__name__}, which has its own {name}: "
-                f"pass the data set with {name}=, or the sampler alone"
-            )
-        self.inherited = True
-        return getattr(source, name)
+
+def _inherit(source: Any, name: str, given: Any) -> Any:
+    if given is not None:
+        raise ValueError(
+            f"data_source is a {type(source).__name__}, which has its own {name}: "
+            f"pass the data set with {name}=, or the sampler alone"
+        )
+    return getattr(source, name)
 
 
 def _behaves_as(source: Any, kind: type[data.Sampler[int]]) -> bool:
@@ -96,7 +121,7 @@ def _check_only_a_length(source: Any) -> None:
         )
     if (
         _behaves_as(source, data.RandomSampler)
-        or (kind.__module__.partition(".")[0], kind.__name__) in _SHUFFLERS
+        or (kind.__module__.partition(".")[0], kind.__name__) in SHUFFLERS
     ):
         if len(source) != len(source.data_source):
             raise ValueError(

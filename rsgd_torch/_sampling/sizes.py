@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from .. import _checks
 from ..plan import GrowthPlan
 from ..schedules import ExponentialGrowth, PolynomialGrowth, Schedule, nearest
-from .live import LiveSchedule
+from .milestones import Milestones
 
 FOREVER = 2**63
 
@@ -30,12 +30,12 @@ class Sizes:
         self.cap = math.inf if cap is None else cap
         # The exact types only: a subclass may change at any step, and may shrink.
         self.staged = type(schedule) in (int, ExponentialGrowth, PolynomialGrowth)
-        self.live = schedule if isinstance(schedule, LiveSchedule) else None
+        self.milestones = schedule if isinstance(schedule, Milestones) else None
         self._digest = 0, ""
 
     def at(self, step: int) -> int:
-        if self.live is not None:
-            return int(min(nearest(self.live._size_at(step)), self.cap))
+        if self.milestones is not None:
+            return int(min(nearest(self.milestones(step)), self.cap))
         if not callable(self.schedule):
             return int(min(self.schedule, self.cap))
         value = _checks.number(f"schedule({step})", self.schedule(step))
@@ -46,25 +46,25 @@ class Sizes:
             raise ValueError(f"schedule overflows at step {step}: cap it with max_batch_size")
         return int(size)
 
-    def runs(self, start: int, stop: int = FOREVER) -> Iterator[tuple[int, int, int]]:
-        """(first step, number of steps, size) for the stretches that make up [start, stop)."""
+    def stretches(self, start: int, stop: int = FOREVER) -> Iterator[tuple[int, int, int]]:
+        """(first step, number of steps, size) for the stretches of one size in [start, stop)."""
         every = getattr(self.schedule, "every", FOREVER) if self.staged else 1
         while start < stop:
             size = self.at(start)
             settled = self.staged and size == self.cap
             end = stop if settled else min(stop, (start // every + 1) * every)
-            if self.live is not None:
-                end = min([stop, *(step for step, _ in self.live.milestones if step > start)])
+            if self.milestones is not None:
+                end = min([stop, *(step for step, _ in self.milestones.decided if step > start)])
             yield start, end - start, size
             start = end
 
     def total(self, stop: int) -> int:
         """The sum of the sizes before step `stop`."""
-        return sum(count * size for _, count, size in self.runs(0, stop))
+        return sum(count * size for _, count, size in self.stretches(0, stop))
 
     def check(self, start: int, stop: int, num_replicas: int = 1) -> None:
         """Refuse a size in [start, stop) that is too large to draw or too small to share."""
-        for step, _, size in self.runs(start, stop):
+        for step, _, size in self.stretches(start, stop):
             if size > MAX_INDICES:
                 raise ValueError(
                     f"schedule asks for {size:,} indices at step {step}, and the limit is "
@@ -80,11 +80,9 @@ class Sizes:
 
     def describe(self, stop: int) -> str:
         """For saved states. A function cannot be saved, so its sizes before `stop` stand for it."""
-        if self.live is not None:
-            return f"{self.live._describe()} with lag={self.live.lag}"
         if self.staged or type(self.schedule) is GrowthPlan:
             return repr(self.schedule)
         if self._digest[0] != stop:
-            sizes = str([size for _, _, size in self.runs(0, stop)])
+            sizes = str([size for _, _, size in self.stretches(0, stop)])
             self._digest = stop, hashlib.sha256(sizes.encode()).hexdigest()[:12]
         return f"a function (digest {self._digest[1]})"

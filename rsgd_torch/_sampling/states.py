@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from .. import _checks
-from .passes import STREAM
 from .rows import Rows
+from .run import STREAM
 
 VERSION = 2
 

@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from growing import DATA, STEPS, Run
 from helpers import ROOT, torchrun
+from torch.distributed import checkpoint
 from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
 from torchdata.stateful_dataloader import StatefulDataLoader
 
@@ -42,8 +43,20 @@ def test_a_stateful_loader_with_workers_resumes_too(stop):
     assert Run(kind=StatefulDataLoader, workers=1).load(saved).finish() == Run().finish()
 
 
-def test_a_stored_checkpoint_ends_where_it_did():
-    sample = torch.load(ROOT / "tests/stored/adaptive/format-1.pt")
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_torchs_distributed_checkpoint_resumes_from_any_step(tmp_path):
+    """It fills in a fresh sampler's state, key by key."""
+    run = Run()
+    for stop in islice(run.steps(), 0, 40, 3):
+        checkpoint.save({"sampler": run.sampler}, checkpoint_id=tmp_path / str(stop))
+        later = Run()
+        checkpoint.load({"sampler": later.sampler}, checkpoint_id=tmp_path / str(stop))
+        assert str(later.sampler.state_dict()) == str(run.sampler.state_dict())
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_stored_checkpoint_ends_where_it_did(number):
+    sample = torch.load(ROOT / f"tests/stored/adaptive/format-{number}.pt")
     milestones, *rest = Run().load(sample["checkpoint"]).finish()
     assert milestones == sample["outcome"][0]
     torch.testing.assert_close(rest, sample["outcome"][1:], atol=1e-9, rtol=0)

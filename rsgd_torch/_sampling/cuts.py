@@ -33,22 +33,25 @@ class WholeRun:
     def epoch_of(self, step: int) -> int:
         return 0
 
-    def runs(self, epoch: int, start: int) -> Iterator[tuple[int, int, int]]:
-        return self.sizes.runs(start, self.total_steps)
+    def first_step(self, epoch: int) -> int:
+        return 0
+
+    def stretches(self, epoch: int, start: int) -> Iterator[tuple[int, int, int]]:
+        return self.sizes.stretches(start, self.total_steps)
 
     def end(self, epoch: int) -> int:
         return self.total_steps
 
     def boundary(self, step: int) -> int:
-        """The first step from `step` on at which a live schedule may change the size."""
+        """The first step from `step` on at which an adaptive schedule may change the size."""
         return step
 
-    def cuts(self, epoch: int, start: int) -> Iterator[Cut]:
+    def of_pass(self, epoch: int, start: int) -> Iterator[Cut]:
         """The batches of the pass, from step `start` on."""
-        runs = self.runs(epoch, start)
-        if self.sizes.live is not None:  # a size is asked for only when its batch is
-            runs = ((step, 1, self.sizes.at(step)) for step in range(start, self.total_steps))
-        return _cuts(runs, self.sizes.total(start))
+        stretches = self.stretches(epoch, start)
+        if self.sizes.milestones is not None:  # a size is asked for only when its batch is
+            stretches = ((step, 1, self.sizes.at(step)) for step in range(start, self.total_steps))
+        return _cuts(stretches, self.sizes.total(start))
 
 
 class Epochs:
@@ -62,16 +65,18 @@ class Epochs:
 
     @property
     def _firsts(self) -> list[int]:
-        """The first steps of the epochs counted so far. A live schedule's decision voids them."""
-        live = self.sizes.live
-        if live is not None and self._known[0] != live.milestones:
-            self._known = live.milestones, [0]
+        """The first steps of the epochs counted so far. A new milestone voids them."""
+        milestones = self.sizes.milestones
+        if milestones is not None and self._known[0] is not milestones.decided:
+            self._known = milestones.decided, [0]
         return self._known[1]
 
     def first_step(self, epoch: int) -> int:
         firsts = self._firsts
         while len(firsts) <= epoch:
-            firsts.append(firsts[-1] + sum(count for _, count, _ in self._epoch_runs(firsts[-1])))
+            firsts.append(
+                firsts[-1] + sum(count for _, count, _ in self._epoch_stretches(firsts[-1]))
+            )
         return firsts[epoch]
 
     def end(self, epoch: int) -> int:
@@ -85,20 +90,20 @@ class Epochs:
             self.first_step(len(self._firsts))
         return bisect_right(self._firsts, step) - 1
 
-    def runs(self, epoch: int, start: int) -> Iterator[tuple[int, int, int]]:
-        for first, count, size in self._epoch_runs(self.first_step(epoch)):
+    def stretches(self, epoch: int, start: int) -> Iterator[tuple[int, int, int]]:
+        for first, count, size in self._epoch_stretches(self.first_step(epoch)):
             skipped = max(0, start - first)
             if skipped < count:
                 yield first + skipped, count - skipped, size
 
-    def cuts(self, epoch: int, start: int) -> Iterator[Cut]:
-        runs = self._epoch_runs(self.first_step(epoch))
-        used = sum(max(0, min(count, start - first)) * size for first, count, size in runs)
-        return _cuts(self.runs(epoch, start), epoch * self.length + used)
+    def of_pass(self, epoch: int, start: int) -> Iterator[Cut]:
+        stretches = self._epoch_stretches(self.first_step(epoch))
+        used = sum(max(0, min(count, start - first)) * size for first, count, size in stretches)
+        return _cuts(self.stretches(epoch, start), epoch * self.length + used)
 
-    def _epoch_runs(self, start: int) -> Iterator[tuple[int, int, int]]:
+    def _epoch_stretches(self, start: int) -> Iterator[tuple[int, int, int]]:
         left = self.length
-        for first, count, size in self.sizes.runs(start):
+        for first, count, size in self.sizes.stretches(start):
             if first == start and size > left:  # with replacement: an epoch of one whole batch
                 yield first, 1, size
                 return
@@ -112,7 +117,7 @@ class Epochs:
                 return
 
 
-Plan = WholeRun | Epochs
+Cuts = WholeRun | Epochs
 
 
 class Seams:
@@ -120,11 +125,11 @@ class Seams:
 
     def __init__(self, sizes: Sizes, length: int, stop: int) -> None:
         self._length = length
-        self._stretches: list[tuple[int, int]] = []  # the offset at which each size begins
+        self._changes: list[tuple[int, int]] = []  # the offset at which each size begins
         offset = 0
-        for _, count, size in sizes.runs(0, stop):
-            if not self._stretches or self._stretches[-1][1] != size:
-                self._stretches.append((offset, size))
+        for _, count, size in sizes.stretches(0, stop):
+            if not self._changes or self._changes[-1][1] != size:
+                self._changes.append((offset, size))
             offset += count * size
 
     def history(self, number: int) -> list[Seam]:
@@ -150,14 +155,14 @@ class Seams:
         offset = number * self._length
         if not offset:
             return Seam(0), 0
-        stretch = bisect_right(self._stretches, offset, key=lambda each: each[0]) - 1
-        begins, size = self._stretches[stretch]
+        stretch = bisect_right(self._changes, offset, key=lambda each: each[0]) - 1
+        begins, size = self._changes[stretch]
         before = (offset - begins) % size
         return Seam(number, before, -before % size), begins
 
 
-def _cuts(runs: Iterator[tuple[int, int, int]], offset: int) -> Iterator[Cut]:
-    for first, count, size in runs:
+def _cuts(stretches: Iterator[tuple[int, int, int]], offset: int) -> Iterator[Cut]:
+    for first, count, size in stretches:
         for step in range(first, first + count):
             yield Cut(step, offset, size)
             offset += size

@@ -145,3 +145,23 @@ def test_the_timed_loop_and_its_peer_do_the_same_job():
     ours = user_loop.pca(data, first=9, every=2)
     torch.manual_seed(1)
     torch.testing.assert_close(ours, pca.geoopt_pca(data, (data[each] for each in lists), 12))
+
+
+@pytest.mark.parametrize("total_steps", [None, 7])
+@pytest.mark.parametrize("stock", [False, True])
+def test_a_resumed_run_has_the_unbroken_ones_dropout(total_steps, stock):
+    def run(saved=None):
+        sampler, data = IncreasingBatchSampler(range(9), 4, total_steps), torch.arange(9)
+        loader = tensor_loader(data, batch_sampler=sampler)
+        if stock:  # as the manual has it
+            loader = DataLoader(data, batch_sampler=sampler, generator=torch.Generator())
+        if saved:
+            sampler.load_state_dict(saved[0])
+            torch.set_rng_state(saved[1])
+        for _ in range(sampler.epoch, 1 if total_steps else 3):
+            for _ in loader:
+                yield torch.rand(()).item(), (sampler.state_dict(), torch.get_rng_state())
+
+    draws, states = zip(*run(), strict=True)
+    for taken, saved in enumerate(states, 1):
+        assert tuple(draw for draw, _ in run(saved)) == draws[taken:]

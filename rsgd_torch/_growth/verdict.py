@@ -9,13 +9,13 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 # The lengths of a window at which it is read.
-LOOKS = (8, 16, 24, 32, 48, 64, 96, 128)
+CHECKS = (8, 16, 24, 32, 48, 64, 96, 128)
 
 # The bar that the ratio must fall under starts here. It rises by 1 in `_PATIENCE` steps, since a
 # drift that noise hides for so long counts for little, and up to twice as fast with momentum.
 _JITTER, _PATIENCE = 0.5, 200
-_FIRST_BAR = 0.4  # the first look has the least to go on
-# The ratio over that at the last look but one. It finds a halt that an early drift would hide.
+_FIRST_BAR = 0.4  # the first check has the least to go on
+# The ratio over that at the last check but one. It finds a halt that an early drift would hide.
 _FALL = 0.75
 # This far above the bar, a window's start would outweigh all that follows.
 _DRIFT = 4
@@ -42,7 +42,7 @@ class Reading(NamedTuple):
 
 
 def judge(reading: Reading, steps: int, earlier: list[float]) -> Verdict:
-    """`earlier` has the ratios at this window's earlier looks."""
+    """`earlier` has the ratios at this window's earlier checks."""
     momentum = (reading.persistence - reading.step) / (reading.persistence + reading.step)
     bar = _JITTER + (1 + momentum) * steps / _PATIENCE if earlier else _FIRST_BAR
     # With a momentum near 1, even a straight line gets little further than noise does.
@@ -50,7 +50,7 @@ def judge(reading: Reading, steps: int, earlier: list[float]) -> Verdict:
     if reading.ratio < bar or (earlier and reading.ratio < _FALL * earlier[-2:][0]):
         # A warm-up's slow steps say nothing of the progress that the full rate will make.
         return Verdict.RESTART if reading.warming else Verdict.GROW
-    if (earlier and reading.ratio > _DRIFT * bar) or steps == LOOKS[-1]:
+    if (earlier and reading.ratio > _DRIFT * bar) or steps == CHECKS[-1]:
         return Verdict.RESTART
     return Verdict.WAIT
 

@@ -11,6 +11,8 @@ from torchdata.stateful_dataloader import StatefulDataLoader
 
 from rsgd_torch import ExponentialGrowth, IncreasingBatchSampler
 
+pytestmark = pytest.mark.filterwarnings("ignore:micro_batch_size has split")
+
 EPOCHS = 3
 
 

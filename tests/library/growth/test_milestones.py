@@ -1,6 +1,7 @@
 """The sampler with a schedule that is decided during the run, here by a rule of the test's own."""
 
 import copy
+import warnings
 from collections import deque
 from itertools import accumulate, islice
 
@@ -10,46 +11,27 @@ from helpers import saved_and_loaded
 from torch.utils.data import DataLoader
 from torchdata.stateful_dataloader import StatefulDataLoader
 
-from rsgd_torch import IncreasingBatchSampler
-from rsgd_torch._sampling.live import LiveSchedule
+from rsgd_torch import AdaptiveGrowth, IncreasingBatchSampler
+from rsgd_torch._growth import controller
+from rsgd_torch._growth.verdict import Reading, Verdict
+from rsgd_torch._growth.window import Window
 
 DATA, STEPS, LAG = range(200), 60, 8
 
 
-class Doubling(LiveSchedule):
-    """Doubles after five steps at a size."""
-
-    def __init__(self, optimizer):
-        super().__init__(optimizer, 4, LAG)
-        self.seen = torch.zeros(())
-        optimizer.register_step_post_hook(self.observe)
-
-    def observe(self, *_):
-        if self._stepped():
-            self.seen += 1
-            if self.seen == 5:
-                self.seen.zero_()
-                self._grow(2)
-        self._publish()
-
-    def _describe(self):
-        return "Doubling"
-
-    def _rule_state(self):
-        return {"seen": self.seen}
-
-    def _load_rule_state(self, state):
-        self.seen = state["seen"].clone()
-
-    def _reset_rule(self):
-        self.seen.zero_()
+@pytest.fixture(autouse=True)
+def doubling(monkeypatch):
+    """Doubles after five steps at a size, which is a window's first step past its start."""
+    monkeypatch.setattr(controller, "CHECKS", (1,))
+    monkeypatch.setattr(Window, "read", lambda *_: Reading(1, 1, 1, 1, 0))
+    monkeypatch.setattr(controller, "judge", lambda *_: Verdict.GROW)
 
 
 class Loop:
     def __init__(self, total_steps=STEPS, kind=DataLoader, workers=0, ahead=0, **more):
         self.param = torch.zeros((), requires_grad=True)
         self.optimizer = torch.optim.SGD([self.param])
-        self.schedule, self.ahead = Doubling(self.optimizer), ahead
+        self.schedule, self.ahead = AdaptiveGrowth(self.optimizer, 4, lag=LAG), ahead
         self.sampler = IncreasingBatchSampler(DATA, self.schedule, total_steps, **more)
         self.loader = kind(DATA, batch_sampler=self.sampler, num_workers=workers, collate_fn=list)
         self.epochs = 1 if total_steps else 4
@@ -159,11 +141,11 @@ def test_a_state_is_a_snapshot_and_may_be_given_its_step():
     later = Loop()
     later.sampler.load_state_dict(state)
     assert list(later.run()) == rest
-    with pytest.raises(ValueError, match="schedule was Doubling with lag=8"):
+    with pytest.raises(ValueError, match=r"schedule was AdaptiveGrowth\(4, .* with lag=8"):
         IncreasingBatchSampler(DATA, 4, STEPS).load_state_dict(state)
 
 
-def test_a_look_or_a_second_pass_repeats_the_run_and_reset_forgets_it():
+def test_a_peek_or_a_second_pass_repeats_the_run_and_reset_forgets_it():
     loop, plain = Loop(), list(Loop().run())
     next(iter(loop.loader))
     assert list(loop.run()) == plain == list(loop.run())
@@ -184,4 +166,16 @@ def test_a_new_sampler_with_start_step_goes_on_with_the_schedule():
 def test_a_schedule_that_is_never_shown_a_step_says_so(total_steps, gone):
     with pytest.warns(UserWarning, match=f"not been shown a step in {gone} batches") as caught:
         list(Loop(total_steps).run(lambda step: False))
+    assert len(caught) == 1
+
+
+def test_a_new_optimizer_is_pointed_out_but_scoring_and_accumulating_are_not():
+    with warnings.catch_warnings(action="error"):
+        list(Loop().run(lambda step: step < 30 and step % 12 == 0))
+    loop = Loop()
+    running = loop.run()
+    list(islice(running, 30))
+    loop.optimizer = torch.optim.SGD([loop.param])
+    with pytest.warns(UserWarning, match="give the new optimizer") as caught:
+        list(running)
     assert len(caught) == 1

@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from rsgd_torch import RSGD, AdaptiveGrowth, IncreasingBatchSampler, RiemannianAdam
-from rsgd_torch._growth import rule
+from rsgd_torch._growth import controller, verdict
 
 SGD = torch.optim.SGD
 LAG = 12
@@ -46,13 +46,13 @@ def bowl(x, noise):
 @pytest.fixture
 def ratios(monkeypatch):
     """The last ratio at each length of a window."""
-    seen, judge = {}, rule.judge
+    seen, judge = {}, verdict.judge
 
     def recording(reading, steps, earlier):
         seen[steps] = reading.ratio
         return judge(reading, steps, earlier)
 
-    monkeypatch.setattr(rule, "judge", recording)
+    monkeypatch.setattr(controller, "judge", recording)
     return seen
 
 
@@ -77,7 +77,7 @@ def test_pure_noise_has_a_ratio_of_one(name, ratios):
     for step, _ in enumerate(watched(optimizer, 70)[1]):
         optimizer.param_groups[0]["lr"], x.grad = rate(step), torch.randn(4000)
         optimizer.step()
-    assert ratios == pytest.approx(dict.fromkeys(rule.LOOKS[:6], 1), rel=0.1)
+    assert ratios == pytest.approx(dict.fromkeys(verdict.CHECKS[:6], 1), rel=0.1)
 
 
 @pytest.mark.parametrize("touched", [20, 400, 4000])
@@ -304,7 +304,7 @@ def calls_in_each_step(optimizer, steps, mode=None):
     return schedule, sampler, each
 
 
-def test_between_looks_it_calls_no_torch_and_it_keeps_one_copy():
+def test_between_checks_it_calls_no_torch_and_it_keeps_one_copy():
     param = torch.zeros(1000, requires_grad=True)
     param.grad = torch.ones(1000)
     _, sampler, steps = calls_in_each_step(Idle([param]), 12)
@@ -320,7 +320,7 @@ def test_a_sparse_table_is_read_whole_only_once_a_size():
     assert max(size for calls in steps[1:] for size in calls.sizes) <= len(table)
 
 
-def test_on_a_device_it_does_not_wait_before_it_looks():
+def test_on_a_device_it_does_not_wait_before_it_checks():
     with FakeTensorMode() as mode:
         param = torch.empty(30, 4, device="cuda")
         param.manifold, param.grad = geoopt.Stiefel(), torch.empty(30, 4, device="cuda")

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from . import repeats
-from .passes import Run
 from .progress import Position
 from .rows import Indices
+from .run import Run
 from .shares import Share
 from .step import NoSync, Step, close
 
@@ -21,7 +21,7 @@ def group(
     run: Run, loader: Iterable[Any], no_sync: NoSync | None, merge_repeats: bool
 ) -> Iterator[Step]:
     """The steps of one pass of `loader`."""
-    earlier = run.reading
+    earlier, run.awaits_grouping = run.reading, False
     unread = earlier is not None and earlier.is_open and earlier.consumed == earlier.start
     run.reading = earlier if unread else None  # a stateful loader starts when it is first saved
     source: Any = iter(loader)
@@ -49,7 +49,7 @@ def group(
         return source.gather(rows)
 
     progress.grouped, take = position, fetch_merged if merge_repeats else fetch
-    for cut in run.cursor.plan.cuts(position.epoch, position.step):
+    for cut in run.cuts.of_pass(position.epoch, position.step):
         pieces = share.pieces(cut.size)
         weights = [piece.weight for piece in pieces[position.part :]]
         if merge_repeats:
@@ -89,20 +89,3 @@ def _check_merging(source: Any, share: Share, no_sync: NoSync | None) -> None:
             "with merge_repeats, ranks take different numbers of passes in a step: give "
             "no_sync=model.no_sync, or contextlib.nullcontext if you reduce gradients yourself"
         )
-
-
-def check_loader(loader: Any, sampler: object) -> None:
-    """Refuse a loader whose output cannot be matched to the sampler's index lists."""
-    source = getattr(loader, "batch_sampler", sampler)
-    if source is None:  # with batch_size=None, the data set is indexed by whole lists
-        source = getattr(loader, "sampler", None)
-    if source is not sampler:
-        raise ValueError(
-            "loader does not use this sampler: build it with batch_sampler=sampler, and do not "
-            "let a framework wrap it"
-        )
-    if getattr(loader, "num_workers", 0):
-        if not getattr(loader, "in_order", True):
-            raise ValueError("steps() needs the batches in order: leave in_order=True")
-        if getattr(loader, "snapshot_every_n_steps", 1) != 1:
-            raise ValueError("steps() needs the loader's default, snapshot_every_n_steps=1")

@@ -1,14 +1,17 @@
-"""Looking at a batch, asking for the length, and loaders that read ahead of the loop."""
+"""Peeking at a batch, asking for the length, and loaders that read ahead of the loop."""
 
 from itertools import islice
 
 import pytest
+import torch
 from accelerate.data_loader import prepare_data_loader, skip_first_batches
-from helpers import saved_and_loaded
+from helpers import caught, saved_and_loaded
 from torch.utils.data import DataLoader
 from torchdata.stateful_dataloader import StatefulDataLoader
 
-from rsgd_torch import ExponentialGrowth, IncreasingBatchSampler
+from rsgd_torch import ExponentialGrowth, IncreasingBatchSampler, tensor_loader
+
+pytestmark = pytest.mark.filterwarnings("ignore:micro_batch_size has split")
 
 DATA = range(20)
 
@@ -45,7 +48,7 @@ LOADERS = {
 
 
 @pytest.mark.parametrize("name", LOADERS)
-def test_a_look_does_not_change_the_run(name):
+def test_a_peek_does_not_change_the_run(name):
     sampler, loader = new(**LOADERS[name])
     for epoch, batches in enumerate(PLAIN[:2]):
         assert next(iter(loader)) == batches[0]
@@ -53,7 +56,7 @@ def test_a_look_does_not_change_the_run(name):
         assert list(loader) == batches
 
 
-def test_a_look_at_a_step_or_after_resuming_does_not_either():
+def test_a_peek_at_a_step_or_after_resuming_does_not_either():
     for step in range(8):
         sampler, loader = new(micro=1)
         sampler.load_state_dict(state := sampler.state_dict(step))
@@ -65,7 +68,7 @@ def test_a_look_at_a_step_or_after_resuming_does_not_either():
         assert epochs(sampler, loader) == epochs(*other)
 
 
-def test_a_look_from_inside_the_loop_leaves_the_loops_place():
+def test_a_peek_from_inside_the_loop_leaves_the_loops_place():
     sampler, loader = new()
     for taken, _ in enumerate(loader, 1):
         next(iter(loader))
@@ -96,7 +99,7 @@ def test_len_after_leaving_an_epoch_is_the_next_ones():
     assert len(loader) == len(PLAIN[1])
 
 
-def test_training_by_looks_is_pointed_out():
+def test_training_by_peeks_is_pointed_out():
     _, loader = new()
     with pytest.warns(UserWarning, match="set_epoch"):
         for _ in range(21):
@@ -165,3 +168,29 @@ def test_reset_starts_afresh(total_steps):
     list(loader)
     sampler.reset()
     assert epochs(sampler, loader) == epochs(*new(total_steps=total_steps))
+
+
+@pytest.mark.parametrize("name", ["plain", "workers", "tensors"])
+def test_micro_batches_without_steps_are_pointed_out_once(name):
+    def make():
+        sampler, loader = new(micro=3, **LOADERS.get(name, {}))
+        if name == "tensors":
+            loader = tensor_loader(torch.tensor(DATA), batch_sampler=sampler)
+        return sampler, loader
+
+    (warning,) = caught(lambda: epochs(*make()))
+    assert "sampler.steps(loader)" in warning
+    sampler, loader = make()
+    assert not caught(lambda: [next(iter(loader)), list(sampler), list(sampler.steps(loader))])
+
+
+@pytest.mark.parametrize(
+    "kind", [list, type("Rows", (list,), {})]
+)  # the second has weak references
+def test_a_data_set_that_changes_its_length_is_pointed_out_once(kind):
+    data = kind(range(20))
+    sampler, part = IncreasingBatchSampler(data, 5), IncreasingBatchSampler(data, 5, indices=[1, 2])
+    assert not caught(lambda: list(sampler))
+    data.extend(range(30))
+    (warning,) = caught(lambda: [list(sampler), list(sampler), list(part)])
+    assert "had 20 rows and now has 50" in warning
