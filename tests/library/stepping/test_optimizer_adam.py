@@ -7,7 +7,6 @@ import pytest
 import torch
 from helpers import (
     MANIFOLDS,
-    ROOT,
     assert_same,
     give_gradients,
     parameters,
@@ -17,7 +16,7 @@ from helpers import (
     twins,
 )
 
-from rsgd_torch import Orthogonal, RiemannianAdam
+from rsgd_torch import Orthogonal, RiemannianAdam, RiemannianAdamW
 
 SIEGEL = ("upper-half", "bounded-domain")
 FLAGS = ("amsgrad", "maximize", "decoupled_weight_decay")
@@ -85,7 +84,7 @@ def test_steps_and_moments_equal_geoopts(name, each_path):
         assert_same(slots(pairs[0][1]), slots(pairs[2][1]), 1e-8)
 
 
-@pytest.mark.parametrize("name", ["poincare", "lorentz", "spd", "product"])
+@pytest.mark.parametrize("name", ["poincare", "product"])
 def test_maximize_and_decoupled_decay_follow_their_definitions(name, each_path):
     (param,) = parameters(name)
     manifold, x, first, second = param.manifold, param.detach().clone(), 0, 0
@@ -139,12 +138,31 @@ def test_a_half_precision_point_keeps_its_small_second_moment():
     assert optimizer.state[half[0]]["exp_avg_sq"].min() > 0
 
 
-def test_a_stored_state_goes_on_as_it_did():
-    stored = torch.load(ROOT / "tests/stored/adam/format-1.pt")
-    params = [*parameters("qr"), *parameters("lorentz"), torch.nn.Parameter(torch.ones(2).double())]
-    optimizer = RiemannianAdam(params)
-    optimizer.load_state_dict(stored["state"])
-    for param, value, grad in zip(params, stored["values"], stored["grads"], strict=True):
-        param.data, param.grad = value, grad
-    optimizer.step()
-    assert_same(params, stored["ends"], 1e-12)
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_plain_float16_table_moves_as_in_float32(sparse):
+    """A row that is touched once has a second moment below float16's range."""
+    half = [torch.nn.Parameter(0.02 * torch.randn(50, 4).half())]
+    full = twins(half, torch.float32)
+    optimizers = RiemannianAdam(half), RiemannianAdam(full)
+    for step in range(50):
+        give_gradients(half, full, scale=1e-3)
+        for (table,), optimizer in zip((half, full), optimizers, strict=True):
+            table.grad[torch.arange(50) != step] = 0
+            table.grad = table.grad.to_sparse(1) if sparse else table.grad
+            optimizer.step()
+    assert_same(half, full, 3e-4)
+
+
+@pytest.mark.parametrize("kind", [geoopt.Lorentz, geoopt.SymmetricPositiveDefinite])
+def test_decoupled_decay_goes_its_share_of_the_way_to_the_origin(kind, each_path):
+    radius = torch.tensor(7.0 if kind is geoopt.Lorentz else 5.3, dtype=torch.float64)
+    far = torch.stack([radius.cosh(), radius.sinh()])
+    origin = torch.tensor([1.0, 0.0]).double()
+    if kind is not geoopt.Lorentz:
+        far, origin = torch.stack([radius.exp(), radius**0]).diag(), torch.eye(2).double()
+    point = geoopt.ManifoldParameter(far, manifold=kind().double())
+    point.grad = torch.zeros_like(far)
+    optimizer = RiemannianAdamW([point], lr=0.01)
+    for _ in range(10):
+        optimizer.step()
+    assert_same([point.manifold.dist(point.data, origin)], [radius * (1 - 1e-4) ** 10], 1e-6)

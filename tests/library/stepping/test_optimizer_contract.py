@@ -49,6 +49,7 @@ SHARED_FAULTS = [
 FAULTS = {
     RSGD: [{"momentum": -0.1}, {"dampening": -1}, {"nesterov": True}],
     RiemannianAdam: [{"betas": 0.9}, {"betas": (0.9, 1)}, {"eps": -1}, {"capturable": True}],
+    RiemannianAdamW: [{"entrywise": "yes"}, {"capturable": True}],
 }
 
 
@@ -291,6 +292,16 @@ def test_stabilize_reaches_parameters_without_a_gradient(make):
     assert orthonormality_error(idle) > 1
     optimizer.step()
     assert orthonormality_error(idle) < 1e-12
+
+
+@each_stateful
+def test_stabilize_leaves_a_frozen_point_alone(make):
+    frozen, moving = parameters("poincare", 2, torch.float32)
+    frozen.data = torch.tensor([0.9999, 0.0])  # at radius 9.9, beyond where projx puts it
+    optimizer = make([frozen.requires_grad_(False), moving], stabilize=1)
+    give_gradients([moving])
+    optimizer.step()
+    assert torch.equal(frozen, torch.tensor([0.9999, 0.0]))
 
 
 @each_optimizer

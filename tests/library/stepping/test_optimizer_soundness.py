@@ -1,5 +1,7 @@
 """Constraints hold, and faults are loud."""
 
+from types import SimpleNamespace
+
 import geoopt
 import pytest
 import torch
@@ -14,6 +16,7 @@ from helpers import (
     parameters_on,
     saved_and_loaded,
     slots,
+    step_together,
     twins,
 )
 from torch.distributed.optim import ZeroRedundancyOptimizer
@@ -21,7 +24,14 @@ from torch.testing._internal.distributed.fake_pg import FakeStore
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
-from rsgd_torch import RSGD, Grassmann, RiemannianAdam
+from rsgd_torch import (
+    RSGD,
+    Grassmann,
+    Orthogonal,
+    RiemannianAdam,
+    RiemannianAdamW,
+    riemannian_grad_norm,
+)
 
 ORTHONORMAL = [geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, Grassmann]
 
@@ -211,7 +221,9 @@ def test_warns_once_when_no_parameter_has_a_manifold(make):
         optimizer.step()
 
     (message,) = caught(train)
-    assert all(cause in message for cause in ("assign=True", "meta", "FSDP2"))
+    assert all(
+        cause in message for cause in ("ignore", "constrain", "assign=True", "meta", "FSDP2")
+    )
 
 
 @each_stateful
@@ -223,6 +235,50 @@ def test_warns_once_when_a_point_starts_off_its_manifold(make):
     give_gradients(params)
     (message,) = caught(lambda: [optimizer.step(), optimizer.step()])
     assert "proj_()" in message
+
+
+@pytest.mark.parametrize(
+    "kind, lr, dtype, lost",
+    [
+        (RiemannianAdam, 1e-3, torch.bfloat16, True),
+        (RiemannianAdam, 0.1, torch.bfloat16, False),
+        (RiemannianAdamW, 1e-5, torch.bfloat16, True),
+        (RiemannianAdamW, 1e-3, torch.bfloat16, False),
+        (RSGD, 1e-6, torch.float16, True),
+        (RSGD, 1e-3, torch.float16, False),
+    ],
+)
+def test_warns_once_when_half_precision_rounds_the_steps_away(kind, lr, dtype, lost):
+    half = twins(parameters_on(Orthogonal(), (128, 128)), dtype)
+    full, start = twins(half, torch.float32), half[0].detach().float()
+    optimizer, peer = kind(half, lr), kind(full, lr)
+    give_gradients(half, full)
+    messages = caught(lambda: [each.step() for each in (optimizer, peer) * 10])
+    gains = [((start - each) * full[0].grad).sum() for (each,) in (half, full)]
+    assert (gains[0] < gains[1] / 2) == lost
+    assert len(messages) == lost
+    assert all("float32" in each and "autocast" in each for each in messages)
+
+
+@pytest.mark.parametrize("error", [ValueError, AssertionError])
+def test_a_point_check_that_raises_on_a_table_does_not_stop_the_step(error):
+    class Picky(geoopt.Sphere):
+        def _check_point_on_manifold(self, x, **tolerances):
+            raise error("one point at a time")
+
+    ours, theirs = parameters_on(Picky(), (3, 6)), parameters("sphere")
+    theirs[0].data.copy_(ours[0])
+    step_together(1, (ours, RSGD(ours)), (theirs, RSGD(theirs)))
+
+
+def test_the_gradient_norm_needs_no_inner_product():
+    ball = geoopt.PoincareBall().double()
+    (whole,) = parameters_on(ball, (3, 4))
+    bare = torch.nn.Parameter(whole.detach().clone())
+    bare.manifold = SimpleNamespace(egrad2rgrad=ball.egrad2rgrad, retr=ball.retr)
+    give_gradients([whole], [bare])
+    lengths = ball.norm(whole, ball.egrad2rgrad(whole, whole.grad))
+    assert_same([riemannian_grad_norm(bare)], [lengths.norm()])
 
 
 @each_stateful

@@ -13,7 +13,7 @@ from helpers import (
 )
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from rsgd_torch import RSGD, Orthogonal, RiemannianAdam
+from rsgd_torch import RSGD, Orthogonal, RiemannianAdam, RiemannianAdamW
 
 
 def give_rows(rows, *tables, scale=1.0):
@@ -70,11 +70,12 @@ def test_a_rows_momentum_starts_at_zero_and_runs_only_when_it_is_touched(options
         (geoopt.Euclidean(), (3,)),
     ],
 )
-def test_every_option_of_adam_acts_as_it_does_on_a_dense_gradient(manifold, shape, each_path):
+@pytest.mark.parametrize("kind", [RiemannianAdam, RiemannianAdamW])
+def test_every_option_of_adam_acts_as_on_a_dense_gradient(kind, manifold, shape, each_path):
     (sparse,) = parameters_on(manifold.double(), shape)
     (dense,) = twins([sparse])
     options = {"amsgrad": True, "stabilize": 2, "weight_decay": 0.1, "betas": (0.9, 0.5)}
-    optimizers = [RiemannianAdam([each], 0.1, **options) for each in (sparse, dense)]
+    optimizers = [kind([each], 0.1, **options) for each in (sparse, dense)]
     for scale in (3, 0.1, 1):
         give_rows([2, 0, 1, 0], sparse, scale=scale)
         dense.grad = sparse.grad.to_dense()
