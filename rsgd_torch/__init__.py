@@ -14,7 +14,7 @@ from .plan import GrowthPlan
 from .sampler import IncreasingBatchSampler
 from .schedules import ExponentialGrowth, PolynomialGrowth
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _moved.register()
 

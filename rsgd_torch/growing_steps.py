@@ -70,7 +70,7 @@ class GrowingSteps:
             total_steps = schedule.total_steps
         self._batches, self._sizes = batches, Sizes(schedule, None)
         self._total_steps = _checks.optional_integer("total_steps", total_steps, 1)
-        self._size, self._no_sync, self._process_group = size, no_sync, process_group
+        self._size, self._no_sync, self._group = size, no_sync, process_group
         self._steps = self._samples = self._scheduled = 0
         self._ended: list[int] = []  # the ranks whose streams have run out in this pass
         self._is_resuming = False
@@ -79,7 +79,7 @@ class GrowingSteps:
         if not self._is_resuming:
             self._ended = []
         self._is_resuming = False
-        rounds = Rounds(self._batches, self._count, self._process_group, self._ended)
+        rounds = Rounds(self._batches, self._count, self._group, self._ended)
         while self._total_steps is None or self._steps < self._total_steps:
             scheduled = self._scheduled + self._sizes.at(self._steps)
             batches, counts, total = deque[Any](), [], 0
@@ -113,8 +113,7 @@ class GrowingSteps:
 
     def __getstate__(self) -> dict[str, Any]:
         arguments = self._batches, self._sizes.schedule, self._total_steps
-        options = {"size": self._size, "no_sync": self._no_sync}
-        options["process_group"] = self._process_group
+        options = {"size": self._size, "no_sync": self._no_sync, "process_group": self._group}
         return self.state_dict() | {"arguments": arguments, "options": options}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -15,16 +15,19 @@ from benchmarks.harness import flags
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+# A right program gets no warning.
+strict = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+# The sixth downloads a model, so its own test runs it on a tiny one.
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("[1-5]-*.ipynb"))
 # test_frameworks.py runs the trainers' page.
 RUNNABLE = [page for page in PAGES if code_blocks(page) and page.stem != "trainers"]
 
 
+@strict
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
-def test_a_pages_python_runs(page, tmp_path, monkeypatch, recwarn):
+def test_a_pages_python_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(code_blocks(page)), {})
-    warned = " ".join(str(warning.message) for warning in recwarn)
-    assert "manifold" not in warned  # none of our own warnings
 
 
 def test_the_readmes_loop_is_the_timed_one_and_finds_the_principal_subspace():
@@ -53,13 +56,14 @@ def test_a_pages_commands_parse_and_its_links_lead_somewhere(page, monkeypatch):
 
 
 def test_the_public_names_are_the_documented_ones():
-    text = (ROOT / "docs/interface.md").read_text() + (ROOT / "docs/schedules.md").read_text()
+    text = (ROOT / "README.md").read_text() + (ROOT / "docs/schedules.md").read_text()
     assert [
         name for name in rsgd_torch.__all__ + rsgd_torch.theory.__all__ if name not in text
     ] == []
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+@strict
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_a_notebook_runs_and_is_stored_with_its_plots(path, tmp_path, monkeypatch):
     cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
     stored = [output for cell in cells for output in cell.outputs]
