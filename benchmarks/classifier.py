@@ -1,6 +1,7 @@
 """Constant and increasing batches on a network with orthogonal layers, at equal cost."""
 
 import argparse
+import math
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,10 +22,10 @@ from .harness.settings import Settings
 from .plots import curves
 from .problems.classifier import Classifier, Labelled
 
-_KINDS = ("constant", "exponential", "adaptive")
+_KINDS = ("constant", "exponential", "adaptive", "plan")
 _STAGES = 5
 _EVALUATIONS = 5
-_RATES = {"sgd": 0.05, "adam": 0.01}
+_RATES = {"sgd": 0.05, "adam": 0.01, "adamw": 0.003}
 _MOMENTUM = 0.9
 _RATE_FACTORS = (0.5, 1, 2, 4, 8, 16)
 _VALIDATION_ONE_IN = 6
@@ -39,10 +40,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--batch",
         nargs="+",
         choices=_KINDS,
-        help="the kinds to compare; default: constant and exponential, and adaptive with --fair",
+        help="the kinds to compare; default: constant and exponential, or all with --fair. A plan "
+        "comes with its constant run, and with a constant batch of as many steps",
     )
     add("--batch-size", type=flags.COUNT, default=64, help="the small batch; it doubles 4 times")
-    add("--lr", type=flags.POSITIVE, help="the peak of a cosine decay; default: 0.05, or Adam 0.01")
+    add("--lr", type=flags.POSITIVE, help="the peak; default: 0.05, Adam 0.01 or AdamW 0.003")
+    add("--decay-power", type=flags.POSITIVE, help="of a polynomial decay, in place of the cosine")
+    add("--free", action="store_true", help="leave the layers unconstrained, to compare with")
     add("--momentum", type=flags.bounded(float, 0, 1), help=f"of SGD; default: {_MOMENTUM}")
     add(
         "--fair",
@@ -56,19 +60,23 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace, device: torch.device) -> None:
-    if args.optimizer == "adam" and args.momentum is not None:
+    if args.optimizer != "sgd" and args.momentum is not None:
         say("--momentum has no effect without --optimizer sgd.")
+    args.batch = args.batch or (_KINDS if args.fair else _KINDS[:2])
+    if args.scaling and "plan" not in args.batch:
+        say("--scaling has no effect without --batch plan.")
     args.lr = args.lr or _RATES[args.optimizer]
     args.momentum = _MOMENTUM if args.momentum is None else args.momentum
     with machine.first_rank_first():
         train, test = _load(args)
-    problem = Classifier(args.dataset, train, test, device)
+    problem = Classifier(args.dataset, train, test, device, args.free)
     say(heading := describe(problem))
     folder = args.out or Path("results", f"classifier-{args.dataset}")
     results = Results(folder, {**vars(args), **problem.identity}, args.fresh)
     rivals, more = _equal_cost(args, problem.size), {}
     if args.fair:
-        trial = Classifier(f"{args.dataset}-validation", *_split(train, _VALIDATION_ONE_IN), device)
+        parts = _split(train, _VALIDATION_ONE_IN)
+        trial = Classifier(f"{args.dataset}-validation", *parts, device, args.free)
         tuning = Results(folder / "tuning", {**vars(args), **trial.identity}, args.fresh)
         rivals, more["validation_accuracy"] = _tuned(rivals, trial, tuning, args.seed)
     seeds, lines = range(args.seed, args.seed + args.seeds), []
@@ -78,6 +86,7 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
     say(f"\n{heading}\n{table(_row(curve.label, curve.seeds) for curve in lines)}")
     panels = [curves.Panel(lines, x, "test_accuracy") for x in ("sfo", "seconds")]
     results.write("test_accuracy.png", curves.draw(heading, [panels]))
+    results.write("schedule.png", curves.schedules(heading, lines))
     results.write_summary(True, **more)
     say(f"Results and plots are in {folder}")
 
@@ -98,7 +107,7 @@ def _split(data: Labelled, one_in: int) -> tuple[Labelled, Labelled]:
 
 
 def _equal_cost(args: argparse.Namespace, size: int) -> list[Settings]:
-    """Constant batches of a doubling one's first, mean and last size, then it, then adaptive."""
+    """Constant batches of a doubling one's first, mean and last size, then it, then the rest."""
     first, last = args.batch_size, args.batch_size * 2 ** (_STAGES - 1)
     every = max(1, round(args.epochs * size / (2 * last - first)))
     doubling = Settings(
@@ -112,25 +121,49 @@ def _equal_cost(args: argparse.Namespace, size: int) -> list[Settings]:
         tolerance=args.tolerance,
         method=args.optimizer,
     )
-    budget = doubling.cost()
+    if args.decay_power:
+        doubling = replace(doubling, decay="polynomial", decay_power=args.decay_power)
+    budget = math.ceil(args.epochs * size) if set(args.batch) == {"plan"} else doubling.cost()
     runs = [
-        replace(doubling, batch="constant", batch_size=batch, steps=round(budget / batch))
+        replace(doubling, batch="constant", batch_size=batch, steps=round(budget / batch) or 1)
         for batch in (first, round(budget / doubling.steps), last)
     ]
     paced = replace(doubling, steps=budget // first, equal_cost=True, max_batch_size=last)
     runs += [paced if args.fair else doubling, replace(paced, batch="adaptive")]
-    kinds = args.batch or (_KINDS if args.fair else _KINDS[:2])
-    return [
-        replace(run, eval_every=-(-run.steps // _EVALUATIONS)) for run in runs if run.batch in kinds
-    ]
+    chosen = [run for run in runs if run.batch in args.batch]
+    if "plan" in args.batch:
+        chosen += _planned(runs[0], args.scaling or "linear", args.fair)
+    unique: dict[str, Settings] = {}
+    for run in chosen:
+        unique.setdefault(run.label, replace(run, eval_every=-(-run.steps // _EVALUATIONS)))
+    return list(unique.values())
+
+
+def _planned(constant: Settings, scaling: str, fair: bool) -> list[Settings]:
+    """A constant run, its plan, and the plan's rival: a constant batch with as many steps."""
+    plan = replace(constant, batch="plan", scaling=scaling)
+    steps = plan.plan.total_steps
+    rival = replace(constant, batch_size=round(plan.cost() / steps), steps=steps)
+    if not fair:  # with no search, its rate follows its batch as the plan's does
+        factor = (rival.batch_size / constant.batch_size) ** (1 if scaling == "linear" else 0.5)
+        rival = replace(rival, lr=float(f"{rival.lr * factor:.2g}"))
+    return [constant, plan, rival]
 
 
 def _tuned(
     rivals: list[Settings], trial: Classifier, results: Results, seed: int
 ) -> tuple[list[Settings], list[dict[str, Any]]]:
-    """Each rival at its best rate on `trial`, whose test set is held-out training data."""
-    chosen, rows, edges = [], [], []
+    """Each rival at its best rate on `trial`, whose test set is held-out training data.
+
+    A plan is not tuned: it takes the rate of its constant run, which comes before it.
+    """
+    chosen: list[Settings] = []
+    rows, edges = [], []
     for settings in rivals:
+        if settings.batch == "plan":
+            lr = next(run.lr for run in chosen if run.label == settings.constant().label)
+            chosen.append(replace(settings, lr=lr))
+            continue
         rates = [settings.lr * factor for factor in _RATE_FACTORS]
         # Only the end is read, unless a tolerance needs the evaluations between.
         interval = settings.eval_every if settings.tolerance else settings.steps

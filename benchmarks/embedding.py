@@ -46,19 +46,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--manifold", choices=list(MODELS), default="ball", help="default: ball")
     add("--dim", type=flags.bounded(int, 2), default=5, help="of the space; default: 5")
     add("--negatives", type=flags.bounded(int, 1, 10**5), default=50, help="a pair; default: 50")
-    add(
-        "--epochs",
-        type=flags.bounded(float, 0, 1e6, strict=True),
-        help=f"gradient evaluations, in units of N, unless --steps is given; default: {_EPOCHS}, "
-        "or fewer for a large hierarchy",
-    )
     flags.add_run_flags(parser)
     flags.add_schedule_flags(
         parser,
         steps="default: as many as --epochs takes",
+        epochs=f"gradient evaluations, in units of N; default: {_EPOCHS}, or fewer for a large "
+        "hierarchy",
         batch="default: constant",
         lr=f"the peak; default: {_RATE_A_PAIR} times the first batch, or {_ADAM_RATE} for Adam",
-        warmup="default: exponential, rising a hundredfold",
+        warmup="default: exponential, rising a hundredfold; a plan's is linear",
         warmup_steps="default: a tenth of the steps; 0 for no warm-up",
         warmup_every="steps a stage; default: 1",
         warmup_growth="delta; default: a hundredfold in all",
@@ -68,8 +64,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace, device: torch.device) -> None:
-    if args.steps and args.epochs:
-        raise UserError("--steps and --epochs both set the length of the run: give one of them")
     with machine.first_rank_first():
         pairs = _read(args)
     pairs = wordnet.closure(pairs) if args.closure else pairs
@@ -86,7 +80,8 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
     problem = Embedding(hierarchy, args.manifold, args.dim, args.negatives, dtype, device)
     check_outputs(*(experiment.folder(args, problem) / name for name in _FILES))
     preset, defaults = _recipe(args, problem.size)
-    experiment.run(args, problem, preset, partial(_write, problem), defaults, _ADAM_RATE)
+    rates = {"adam": _ADAM_RATE, "adamw": _ADAM_RATE}
+    experiment.run(args, problem, preset, partial(_write, problem), defaults, rates)
 
 
 def _read(args: argparse.Namespace) -> Pairs:
@@ -119,15 +114,17 @@ def _recipe(args: argparse.Namespace, size: int) -> tuple[Preset, dict[str, Any]
     cost = args.epochs * size if args.epochs else min(_EPOCHS * size, _LARGEST_DEFAULT_COST)
     steps = args.steps or math.ceil(cost / first)
     defaults: dict[str, Any] = {"steps": steps, "eval_every": -(-steps // _EVALUATIONS)}
-    if not args.steps and args.batch != "constant":
+    if not args.steps and args.batch not in ("constant", "plan"):
         defaults["equal_cost"] = True
     warmup = int(steps * _WARMUP_SHARE) if args.warmup_steps is None else args.warmup_steps
-    if warmup:
+    if args.batch == "plan":
+        defaults["warmup_steps"] = warmup
+    elif warmup:
         growth = _WARMUP_RANGE ** min((args.warmup_every or 1) / warmup, 1)
         defaults |= {"warmup": "exponential", "warmup_steps": warmup, "warmup_every": 1}
         defaults["warmup_growth"] = growth
     rate = round(_RATE_A_PAIR * min(first, usual), 6)
-    return Preset(rate, {args.batch: base}), defaults
+    return Preset(rate, dict.fromkeys(("constant", args.batch), base)), defaults
 
 
 def _write(problem: Embedding, best: experiment.Best) -> dict[str, Any]:

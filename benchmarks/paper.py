@@ -39,9 +39,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--seeds", type=flags.COUNT, default=1, help="runs of each setting, for error bands")
     add(
         "--batch",
-        choices=("adaptive",),
-        help="beside each exponential batch, run an adaptive one with the same first and last size",
+        choices=("adaptive", "plan"),
+        help="beside each exponential batch, run an adaptive one with the same first and last "
+        "size; or beside each constant batch, its plan",
     )
+    add("--epochs", type=flags.EPOCHS, help="of each plan; default: its constant run's")
     add("--published", action="store_true", help="only the settings with a published result")
     add("--quick", action="store_true", help="a check of 30 steps a run, with no download")
     flags.add_run_flags(parser)
@@ -49,6 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace, device: torch.device) -> None:
+    if args.batch != "plan" and (args.epochs or args.scaling):
+        raise UserError("--epochs and --scaling are for the plans alone: give --batch plan")
     names = args.dataset or _DATASETS[args.study]
     if args.quick and not args.dataset:
         names = [_STAND_INS.get(name, _SMALL_SPHERE) for name in names]
@@ -63,6 +67,11 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
         for case, panels in report.figures(args.study, outcomes):
             stem = "-".join(filter(None, [args.study, problem.identity["dataset"], case]))
             results.write(f"{stem}.png", curves.draw(f"{heading}. {case}".rstrip(". "), panels))
+        if args.batch == "plan":
+            plans = [o for o in outcomes if o.trial.settings.batch == "plan"]
+            lines = [curves.Curve(each.trial.name, each.seeds) for each in plans]
+            stem = f"schedule-{problem.identity['dataset']}"
+            results.write(f"{stem}.png", curves.schedules(heading, lines))
         sections.append(f"## {heading}\n\n{table(report.rows(outcomes))}\n")
         if args.study == "sfo":
             times.append(report.times(name, outcomes))
@@ -97,8 +106,11 @@ def _outcomes(
             f"{args.study} has no published results on {about['dataset']}: leave out --published"
         )
     chosen = trials.quick(chosen) if args.quick else chosen
-    if args.batch:
+    if args.batch == "adaptive":
         chosen += trials.adaptive(chosen, problem.size)
+    elif args.batch == "plan":
+        samples = args.epochs and args.epochs * problem.size
+        chosen += trials.plans(chosen, samples, args.scaling or "linear")
     outcomes = []
     for trial in (trials.varied(each, args.optimizer, args.tolerance) for each in chosen):
         runs = [

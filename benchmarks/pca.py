@@ -15,6 +15,9 @@ from .files import check_outputs
 from .harness import experiment, flags, machine, presets
 from .problems.pca.standardize import Standardized, standardize
 
+# The growing run gives the answer unless another's loss is lower by more than this share.
+_TIE = 1e-4
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = flags.parser(__doc__)
@@ -43,9 +46,11 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
     )
     if problem.preconditioned:
         say(f"Steps are preconditioned: the variances span a factor of {problem.spread():,.0f}.")
-    defaults = {"batch_size": preset.first_batch} if preset.first_batch and not args.batch else {}
+    compares_sizes = not (args.batch or args.epochs)
+    defaults = {"batch_size": preset.first_batch} if preset.first_batch and compares_sizes else {}
     check_outputs(*(experiment.folder(args, problem) / name for name in components.FILES))
-    experiment.run(args, problem, preset, partial(components.write, problem, source), defaults)
+    answer = partial(components.write, problem, source)
+    experiment.run(args, problem, preset, answer, defaults, tie=_TIE)
 
 
 def _read(args: argparse.Namespace) -> Standardized:

@@ -36,9 +36,9 @@ class Axes(NamedTuple):
 
 def principal_axes(problem: PCA, basis: Tensor) -> Axes:
     """The loss is the same for every basis of a subspace, so a run's own has no order."""
-    basis = torch.linalg.qr(basis.detach().cpu().double()).Q
-    moments, rotation = torch.linalg.eigh(basis.T @ problem.moment.cpu() @ basis)
-    components = (basis @ rotation).T.flip(0)
+    basis = torch.linalg.qr(basis.detach().double()).Q
+    moments, rotation = torch.linalg.eigh(basis.T @ (problem.moment @ basis))
+    components, moments = (basis @ rotation).T.flip(0).cpu(), moments.cpu()
     signs = components.gather(1, components.abs().argmax(1, keepdim=True)).sign()
     return Axes((components * signs).contiguous(), moments.flip(0).clamp(min=0))
 
@@ -48,7 +48,7 @@ def write(problem: PCA, source: Standardized, best: Best) -> dict[str, Any]:
     components, moments = principal_axes(problem, best.params[0])
     names, shares = (
         [f"PC{k}" for k in Counted(problem.rank)],
-        moments / (float(problem.moment.trace()) or 1),
+        moments / (float(problem.moment.trace) or 1),
     )
     variances = moments * (problem.size / (problem.size - 1) if centred else 1)
     scores = torch.cat([rows @ components.T.to(rows.dtype) for rows in problem.data.in_order()])
@@ -100,7 +100,7 @@ def write(problem: PCA, source: Standardized, best: Best) -> dict[str, Any]:
 
 
 def _shortfalls(problem: PCA, moments: Tensor) -> Tensor:
-    exact = problem.eigenvalues[: problem.rank].cpu()
+    exact = problem.moment.eigenvalues[: problem.rank].cpu()
     # The moment matrix is in float64, but the rows were rounded to the run's dtype.
     floor = (
         max(_EIGENVALUE_ROUNDING, torch.finfo(problem.data.like.dtype).eps ** 2 * 100) * exact[0]
@@ -112,7 +112,7 @@ def _cures(problem: PCA, source: Standardized, best: Best) -> list[str]:
     given = {"--center": source.mean, "--scale": source.scale}
     missing = " and ".join(flag for flag, value in given.items() if value is None)
     split = best.record["settings"]["micro_batch_size"] is not None
-    rounded = problem.preconditioned or problem.eigenvalues[0] < _UNDERFLOW
+    rounded = problem.preconditioned or problem.moment.eigenvalues[0] < _UNDERFLOW
     cures = [
         ("more --steps", True),
         ("a larger --batch-size", True),

@@ -1,6 +1,7 @@
 """The runs that a command's flags ask for, with defaults for all that they leave open."""
 
 import argparse
+import math
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
@@ -17,6 +18,7 @@ _NEEDS = {
     "slope": ("batch", ("polynomial",)),
     "power": ("batch", ("polynomial",)),
     "equal_cost": ("batch", ("polynomial", "adaptive", "exponential")),
+    "scaling": ("batch", ("plan",)),
     "momentum": ("optimizer", ("sgd",)),
     "decay_power": ("decay", ("polynomial",)),
     "warmup_every": ("warmup", ("exponential", "polynomial")),
@@ -24,6 +26,8 @@ _NEEDS = {
     "warmup_slope": ("warmup", ("polynomial",)),
     "warmup_power": ("warmup", ("polynomial",)),
 }
+_SIZING = ("batch_size", "every", "growth", "max_batch_size")
+_FAR_ABOVE = 10  # times the rows
 
 
 def runs(
@@ -31,25 +35,54 @@ def runs(
     size: int,
     preset: Preset,
     defaults: Mapping[str, Any],
-    adam_rate: float,
+    adam_rates: Mapping[str, float],
 ) -> list[Settings]:
-    """One run with --batch. Without it, an increasing batch after its first and last sizes."""
-    if args.optimizer == "adam":
-        defaults = {**defaults, "method": "adam", "lr": adam_rate, "momentum": 0.0}
-    asked = {**defaults, **_given(args, defaults)}
-    settings = Settings(**_usual(args.batch, size, preset, asked) | asked)
-    if args.batch:
-        return [settings]
+    """One run with --batch. Without it, an increasing batch after its first and last sizes.
+
+    With --epochs and no --batch, a constant batch and its plan.
+    """
+    if args.steps and args.epochs:
+        raise UserError("--steps and --epochs both set the length of the run: give one of them")
+    if args.optimizer != "sgd":
+        adam = {"method": args.optimizer, "lr": adam_rates[args.optimizer], "momentum": 0.0}
+        defaults = {**defaults, **adam}
+    batch = args.batch or ("plan" if args.epochs else None)
+    asked = {**defaults, **_given({**vars(args), "batch": batch}, defaults)}
     try:
+        if args.epochs and "steps" not in asked:
+            asked |= _lasting(args.epochs * size, _settings(batch, size, preset, asked))
+        settings = _settings(batch, size, preset, asked)
+        if args.batch:
+            return [settings]
+        if batch == "plan":
+            return [settings.constant(), settings]
         largest = settings.sampler(size).batch_size_at(settings.steps - 1)
+        is_default = not any(getattr(args, flag) for flag in _SIZING)
+        if preset.least_batch and is_default and largest > _FAR_ABOVE * size:
+            settings, largest = _within_rows(settings, size, preset.least_batch), size
     except ValueError as error:
         raise UserError(str(error)) from None
     sizes = sorted({settings.batch_size, largest})
     return [*(replace(settings, batch="constant", batch_size=each) for each in sizes), settings]
 
 
-def _given(args: argparse.Namespace, defaults: Mapping[str, Any]) -> dict[str, Any]:
-    flags = {name: value for name, value in vars(args).items() if value is not None}
+def _within_rows(settings: Settings, size: int, least: int) -> Settings:
+    """A batch that grows from a ninth of the rows to all of them, each once: then it is exact."""
+    first = min(max(-(-size // 9), least), size)
+    return replace(settings, batch_size=first, max_batch_size=size, replacement=False)
+
+
+def _lasting(samples: float, settings: Settings) -> dict[str, Any]:
+    """The fields that end a run after these gradient evaluations."""
+    first = settings.batch_size
+    if settings.batch == "polynomial":
+        first = replace(settings, steps=1).cost()
+    steps = math.ceil(samples / min(first, settings.max_batch_size or first))
+    return {"steps": steps, "equal_cost": settings.batch not in ("constant", "plan")}
+
+
+def _given(args: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    flags = {name: value for name, value in args.items() if value is not None}
     for name, (owner, kinds) in _NEEDS.items():
         if name in flags and flags.get(owner, defaults.get(owner)) not in kinds:
             say(f"--{name.replace('_', '-')} has no effect without --{owner} {kinds[-1]}.")
@@ -58,14 +91,14 @@ def _given(args: argparse.Namespace, defaults: Mapping[str, Any]) -> dict[str, A
     return {field.name: flags[field.name] for field in fields(Settings) if field.name in flags}
 
 
-def _usual(batch: str | None, size: int, preset: Preset, asked: dict[str, Any]) -> dict[str, Any]:
+def _settings(batch: str | None, size: int, preset: Preset, asked: dict[str, Any]) -> Settings:
     steps = asked.get("steps", Settings.steps)
     if batch in (None, "adaptive"):
         first = preset.batch_sizes.get(batch or "", max(smallest_batch(size), 9))
         # The large constant batch takes most of the time, so a larger start gets a stage less.
         stages = 5 if first <= 81 else 4
     else:
-        first, stages = preset.batch_sizes[batch], 3
+        first, stages = preset.batch_sizes["constant" if batch == "plan" else batch], 3
     usual: dict[str, Any] = {
         "batch": batch or "exponential",
         "batch_size": first,
@@ -83,4 +116,4 @@ def _usual(batch: str | None, size: int, preset: Preset, asked: dict[str, Any]) 
     if asked.get("warmup"):
         usual["warmup_steps"] = asked.get("warmup_steps", -(-steps // 5))
         usual["warmup_every"] = max(1, -(-usual["warmup_steps"] // 3))
-    return usual
+    return Settings(**usual | asked)

@@ -14,7 +14,7 @@ from ..console import is_first_rank, rank
 from ..errors import UserError
 from ..files import forget_inputs
 from . import machine
-from .settings import BATCHES, DECAYS, METHODS
+from .settings import BATCHES, DECAYS, METHODS, SCALINGS
 
 
 def bounded(
@@ -40,6 +40,7 @@ def bounded(
 COUNT = bounded(int, 1)
 POSITIVE = bounded(float, 0, 1e38, strict=True)  # torch refuses a factor past float32's range
 NOT_NEGATIVE = bounded(float, 0)
+EPOCHS = bounded(float, 0, 1e6, strict=True)
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -56,7 +57,13 @@ def add_run_flags(to: argparse.ArgumentParser) -> None:
     add = to.add_argument
     add("--dtype", choices=("float32", "float64"), default="float32")
     add("--seed", type=bounded(int, 0, 2**31 - 1), default=0, help="of the start and the batches")
-    add("--optimizer", choices=METHODS, default="sgd", help="RSGD (default) or RiemannianAdam")
+    add(
+        "--optimizer",
+        choices=METHODS,
+        default="sgd",
+        help="RSGD (default), RiemannianAdam or RiemannianAdamW",
+    )
+    add("--scaling", choices=SCALINGS, help="of a plan's rate with its batch; default: linear")
     add(
         "--tolerance",
         type=POSITIVE,
@@ -83,13 +90,23 @@ def add_schedule_flags(to: argparse.ArgumentParser, **helps: str) -> None:
 
     add = group("batch size")
     add("--steps", type=COUNT, help="default: 3000")
+    add(
+        "--epochs",
+        type=EPOCHS,
+        help="gradient evaluations in units of N, in place of --steps; without --batch, it "
+        "compares a constant batch with its plan",
+    )
     add("--batch", choices=BATCHES, help="one run; without it, small, large and increasing batches")
     add("--batch-size", type=COUNT, help="b0; a polynomial batch starts at b0**power")
     add("--every", type=COUNT, help="K; default: 3 equal stages, or 4 to 5 without --batch")
     add("--growth", type=bounded(float, 1), help="gamma; default: 3, or 2 for an adaptive batch")
     add("--slope", type=NOT_NEGATIVE, help="a, of a polynomial batch; default: 2")
     add("--power", type=POSITIVE, help="c, of a polynomial batch; default: 2")
-    add("--max-batch-size", type=COUNT, help="default: N if adaptive or at equal cost, else none")
+    add(
+        "--max-batch-size",
+        type=COUNT,
+        help="default: 16 times b0 for a plan, N if adaptive or at equal cost, else none",
+    )
     add("--micro-batch-size", type=COUNT)
     add("--eval-every", type=COUNT, help="steps between evaluations on all the data")
     add(
@@ -102,7 +119,7 @@ def add_schedule_flags(to: argparse.ArgumentParser, **helps: str) -> None:
     add(
         "--lr",
         type=POSITIVE,
-        help="the peak; default: the paper's or one scaled to the data; 0.1 for Adam",
+        help="the peak; default: the paper's or one scaled to the data; Adam 0.1, AdamW 0.01",
     )
     add("--momentum", type=bounded(float, 0, 1), help="of SGD; default: 0")
     add("--decay", choices=DECAYS, help="default: cosine")

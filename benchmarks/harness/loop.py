@@ -22,6 +22,7 @@ Record = dict[str, Any]
 STEP_COST = 200
 # A run that ends this far above its starting loss has diverged, although no value overflowed.
 _WORSE = 1.01
+_SCHEDULE_POINTS = 300  # at which the batch and the rate are kept, for their plot
 
 
 def take_steps(
@@ -54,9 +55,10 @@ def train(
     first, total = sampler.batch_size_at(0), settings.cost()
     interval = settings.eval_every or _interval(problem, settings.steps, total)
     history: list[dict[str, Any]] = []
-    milestones = [[0, first]]
+    schedule: list[dict[str, Any]] = []
+    milestones, stride = [[0, first]], -(-settings.steps // _SCHEDULE_POINTS)
     lr = optimizer.param_groups[0]["lr"]
-    done, sfo, seconds = 0, 0, 0.0  # `done` is the place in the schedule of rates
+    done, sfo, seconds = 0, 0, 0.0  # `done` is out of `settings.steps`
 
     def log(step: int) -> bool:
         """Evaluate, and say whether to go on. A GPU's sums vary, so one rank's figures decide."""
@@ -78,8 +80,10 @@ def train(
             if size != milestones[-1][1]:
                 milestones.append([step, size])
             sfo += size
-            before, done = done, sfo // first if settings.equal_cost else done + 1
-            for _ in range(min(done, settings.steps) - before):
+            before, done = done, sfo // first if settings.counts_samples else done + 1
+            if step == 0 or done // stride > before // stride:
+                schedule.append({"step": step, "sfo": sfo - size, "batch_size": size, "lr": lr})
+            for _ in range(min(done, settings.steps) - before if settings.equal_cost else 1):
                 scheduler.step()
             if settings.batch == "adaptive" and not settings.equal_cost:
                 bar.total = sfo + (settings.steps - done) * size
@@ -93,7 +97,7 @@ def train(
     if settings.tolerance is not None:
         reached = record["status"] == "finished" and _is_within(history[-1], settings.tolerance)
         record["reached_tolerance"] = reached
-    return {**record, "milestones": milestones}
+    return {**record, "milestones": milestones, "schedule": schedule}
 
 
 def rehearse(problem: Problem, settings: Settings) -> None:

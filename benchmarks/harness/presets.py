@@ -30,6 +30,7 @@ class Preset(NamedTuple):
     # that the paper prints gives the same steps.
     rate_scale: float = 1.0
     first_batch: int | None = None  # of the three runs that compare batches, if not the usual one
+    least_batch: int | None = None  # if given, those runs' batches may shrink to fit a small table
 
 
 _PCA = Preset(0.01, {"constant": 1024, "exponential": 243, "polynomial": 30})
@@ -63,17 +64,18 @@ def pca(
     papers = not (center or scale) and (rank is not None or usual <= width)
     if precondition is None and not (papers and data.name in PUBLISHED):
         precondition = problem.spread() > (_HOPELESS_SPREAD if papers else _SLOW_SPREAD)
+    # A batch must be able to estimate its own r×r preconditioner.
+    least = max(9, 2 * problem.rank, smallest_batch(problem.size))
+    preset = _PCA._replace(lr=problem.safe_rate(), least_batch=least)
     if precondition:
         problem.precondition()
     elif papers:
-        return problem, PUBLISHED.get(data.name) or _PCA._replace(lr=problem.safe_rate())
-    # A row counts once however often it is drawn, so on a small table accuracy comes cheaply. A
-    # batch must also be able to estimate its own r×r preconditioner.
+        return problem, PUBLISHED.get(data.name) or preset
+    # A row counts once however often it is drawn, so on a small table accuracy comes cheaply.
     small = data.rows.numel() * problem.rank <= _SMALL_TABLE
-    least = max(9, 2 * problem.rank, smallest_batch(problem.size))
-    return problem, _PCA._replace(
+    return problem, preset._replace(
         batch_sizes=_PCA.batch_sizes | {"adaptive": least},
-        lr=_PRECONDITIONED_RATE if precondition else problem.safe_rate(),
+        lr=_PRECONDITIONED_RATE if precondition else preset.lr,
         first_batch=max(729 if small else 243, least),
     )
 

@@ -105,6 +105,8 @@ class Results:
 
     def write_summary(self, complete: bool = True, **more: Any) -> None:
         runs = [{**record, "history": f"{record['name']}.csv"} for record in self.records]
+        for run in runs:
+            run.pop("schedule", None)
         summary = {
             "format": FORMAT,
             "complete": complete,

@@ -1,7 +1,7 @@
 """Curves from run histories, as PNG files."""
 
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ _AXES = {
     "seconds": "training time (s)",
     "grad_norm": "gradient norm",
     "loss": "loss",
+    "batch_size": "batch size",
+    "lr": "learning rate",
     "test_accuracy": "test accuracy",
 }
 _MARK: dict[str, Any] = {"marker": "^", "markersize": 5, "linestyle": "none"}
@@ -55,6 +57,23 @@ def draw(title: str, rows: Sequence[Sequence[Panel]]) -> bytes:
         legend["the batch grew"] = Line2D([], [], color="0.3", **_MARK)
     figure.suptitle(title, x=0.01, ha="left")
     figure.legend(legend.values(), legend.keys(), loc="outside right upper", fontsize="small")
+    return png(figure)
+
+
+def schedules(title: str, curves: Sequence[Curve]) -> bytes:
+    """The first seed's batch and rate. A record with no `schedule` has them at its evaluations."""
+    figure = Figure((10.4, 6.2), dpi=90, layout="constrained")
+    grid = figure.subplots(2, 2, sharex="col", sharey="row")
+    for axes, (y, x) in zip(grid.flat, product(("batch_size", "lr"), ("step", "sfo")), strict=True):
+        for label, (record, *_), style in curves:
+            rows = record.get("schedule") or record["history"]
+            axes.plot(*([row[key] for row in rows] for key in (x, y)), label=label, **style)
+        axes.set(xlabel=_AXES[x], ylabel=_AXES[y], yscale="linear" if y == "lr" else "log")
+        axes.locator_params("x", nbins=4)
+        axes.label_outer()
+        axes.grid(alpha=0.3)
+    figure.suptitle(title, x=0.01, ha="left")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper", fontsize="small")
     return png(figure)
 
 

@@ -21,14 +21,17 @@ _EVALUATION_BATCH = 4096
 
 
 class Classifier:
-    def __init__(self, name: str, train: Labelled, test: Labelled, device: torch.device) -> None:
+    def __init__(
+        self, name: str, train: Labelled, test: Labelled, device: torch.device, free: bool = False
+    ) -> None:
+        """`free` layers start at the same weights, and have no constraint."""
         mean, deviation = train[0].mean(), train[0].std()
         self.train, self.test = (
             (((images - mean) / deviation).to(device), labels.to(device))
             for images, labels in (train, test)
         )
         self.size, dimension = train[0].shape
-        self.device, self.evaluation_cost = device, self.size
+        self.device, self.evaluation_cost, self.free = device, self.size, free
         self.widths = [dimension, *(min(width, dimension) for width in _HIDDEN)]
         self.identity = base.identify(
             "classifier",
@@ -37,6 +40,7 @@ class Classifier:
             samples=self.size,
             dimension=dimension,
             checksum=checksum(*train, *test),
+            **base.if_set(free=free),
         )
 
     def start(self, seed: int) -> list[Tensor]:
@@ -44,7 +48,8 @@ class Classifier:
         params = []
         for inputs, outputs in pairwise(self.widths):
             weight = torch.linalg.qr(torch.randn(inputs, outputs, generator=generator).double()).Q
-            params.append(base.parameter(weight, geoopt.Stiefel(canonical=False), like))
+            weight = base.parameter(weight, geoopt.Stiefel(canonical=False), like)
+            params.append(weight.detach().requires_grad_() if self.free else weight)
             params.append(like.new_zeros(outputs, requires_grad=True))
         head = like.new_zeros(self.widths[-1], _CLASSES, requires_grad=True)
         return [*params, head, like.new_zeros(_CLASSES, requires_grad=True)]

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ...datasets.types import Matrix
 from .. import base, compiled
-from ..batches import ORDERED_LENGTH, WHITE, Rows, distinct
+from ..batches import WHITE, Rows, distinct
+from .moment import Moment
 
 # A loss below this share of the data's mean square is rounding, and is reported as 0.
 _ROUNDING = 1e-10
@@ -37,23 +38,17 @@ class PCA:
         )
         # For evaluation alone. Training reads the rows that were drawn.
         self.evaluation_cost = 4 * self.dimension
-        self.moment = self.data.like.new_zeros(self.dimension, self.dimension, dtype=torch.float64)
-        buffer = self.moment.new_empty(ORDERED_LENGTH, self.dimension)
-        for piece in self.data.in_order():
-            wide = buffer[: len(piece)].copy_(piece)
-            self.moment.addmm_(wide.T, wide, alpha=1 / self.size)
-        values, vectors = torch.linalg.eigh(self.moment)
-        self.eigenvalues, self.eigenvectors = values.flip(0), vectors.flip(1)
+        self.moment = Moment(self.data)
         name = "pca_of_bytes" if self.data.packed else "pca"
         self._kernel = compiled.kernel("loops", name, self.data.like) if small else None
 
     def safe_rate(self) -> float:
         """0.4 of the rate at which steps overshoot: what the paper's 0.01 is for MNIST."""
-        return base.rate(0.4, float(self.eigenvalues[0]), self.data.like)
+        return base.rate(0.4, float(self.moment.eigenvalues[0]), self.data.like)
 
     def spread(self) -> float:
         """The largest of the r leading eigenvalues over the least that is more than rounding."""
-        leading = self.eigenvalues[: self.rank]
+        leading = self.moment.eigenvalues[: self.rank]
         real = leading[leading > _ROUNDING * leading[0]]
         return float(real[0] / real[-1]) if len(real) else 1
 
@@ -101,17 +96,17 @@ class PCA:
         image = self.moment @ basis
         inside = basis.T @ image
         # Expanded in full, so that rounding in UᵀU cannot put the loss below the optimum.
-        loss = self.moment.trace() - 2 * inside.trace() + (inside * (basis.T @ basis)).sum()
-        loss.masked_fill_(loss <= _ROUNDING * self.moment.trace(), 0)
+        loss = self.moment.trace - 2 * inside.trace() + (inside * (basis.T @ basis)).sum()
+        loss.masked_fill_(loss <= _ROUNDING * self.moment.trace, 0)
         return {"loss": float(loss), "grad_norm": 2 * float((image - basis @ inside).norm())}
 
     def conclude(self, params: list[Tensor]) -> dict[str, float]:
-        optimum = float(self.eigenvalues[self.rank :].sum())
+        optimum = float(self.moment.eigenvalues[self.rank :].sum())
         return {
             "optimum": optimum,
             "gap": self.evaluate(params)["loss"] - optimum,
             "subspace_distance": base.subspace_distance(
-                params[0], self.eigenvectors[:, : self.rank]
+                params[0], self.moment.eigenvectors[:, : self.rank]
             ),
         }
 

@@ -9,7 +9,7 @@ from ...plots.curves import Curve, Panel
 from . import published
 from .trials import Trial
 
-_DASHES = {"constant": ":", "exponential": "-", "polynomial": "--", "adaptive": "-."}
+_DASHES = {"constant": ":", "exponential": "-", "polynomial": "--", "adaptive": "-.", "plan": "-."}
 
 
 class Outcome(NamedTuple):

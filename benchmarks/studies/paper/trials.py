@@ -1,12 +1,13 @@
 """The settings of each study, for a data set of N samples."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import product
 from typing import Any, NamedTuple
 
 from ...harness.presets import Preset
-from ...harness.settings import ADAM_RATE, DECAYS, Settings, smallest_batch
+from ...harness.settings import ADAM_RATES, DECAYS, Settings, smallest_batch
 
 _RATES = (0.5, 0.1, 0.05, 0.01, 0.005)
 _WARMUP_RATES = (0.5, 0.05, 0.005)
@@ -114,8 +115,28 @@ def adaptive(trials: list[Trial], size: int) -> list[Trial]:
     return list(rivals.values())
 
 
+def plans(trials: list[Trial], samples: float | None, scaling: str) -> list[Trial]:
+    """The plan of each constant batch, or else of the first trial's first batch.
+
+    A warm-up becomes linear, and a diminishing rate gets no plan.
+    `samples`, if given, replace those of the constant run.
+    """
+    planned = []
+    for trial in [each for each in trials if each.settings.batch == "constant"] or trials[:1]:
+        if (old := trial.settings).decay == "diminishing":
+            continue
+        steps = math.ceil(samples / old.batch_size) if samples else old.steps
+        lengths: dict[str, Any] = {
+            "steps": steps,
+            "warmup_steps": old.warmup_steps * steps // old.steps,
+        }
+        settings = replace(old, batch="plan", warmup=None, scaling=scaling, **lengths)
+        planned.append(trial._replace(settings=settings))
+    return planned
+
+
 def varied(trial: Trial, method: str, tolerance: float | None) -> Trial:
     """Adam takes a study's rates as the paper prints them, or else its own default."""
-    lr = trial.settings.lr if method == "sgd" else trial.rate or ADAM_RATE
+    lr = trial.settings.lr if method == "sgd" else trial.rate or ADAM_RATES[method]
     settings = replace(trial.settings, method=method, lr=lr, tolerance=tolerance)
     return trial._replace(settings=settings)

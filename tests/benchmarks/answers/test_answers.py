@@ -25,6 +25,7 @@ ONE_RUN = ["--batch", "constant", "--steps"]
 @pytest.fixture
 def run(tmp_path, capsys, monkeypatch):
     """Runs a command on rows, without its plots, and gives its summary and its text."""
+    monkeypatch.setattr(curves, "schedules", lambda *args: b"")
     for module, name in ((curves, "draw"), (pictures, "variance"), (pictures, "scores")):
         monkeypatch.setattr(module, name, lambda *args: b"")
 
@@ -79,6 +80,25 @@ def test_the_answer_is_scikit_learns(name, flags, rank, run, tmp_path):
     mean, scale, *loadings = np.array(load(tmp_path / "loadings.csv"))[:, 1:].astype(float).T
     for expected in (prepared @ components.T, (values - mean) / scale @ np.array(loadings).T):
         np.testing.assert_allclose(scores[:, -rank:].astype(float), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(50, 4), (12, 300)])
+def test_a_small_table_gets_batches_that_fit_and_the_growing_runs_answer(shape, run, tmp_path):
+    generator = np.random.default_rng(0)
+    values = (
+        generator.normal(size=(shape[0], 4)) * [8, 4, 2, 1] @ generator.normal(size=(4, shape[1]))
+    )
+    summary, _ = run(pca, values.tolist(), "--center", "--rank=2", "--steps=500")
+    growing, truth = summary["runs"][-1], PCA(svd_solver="full").fit(values)
+    assert (
+        growing["milestones"][-1][1] == len(values) and summary["answer"]["run"] == growing["name"]
+    )
+    rest = truth.explained_variance_[2:].sum() * (1 - 1 / len(values))
+    assert [growing["optimum"], growing["final_loss"]] == pytest.approx([rest] * 2, rel=1e-5)
+    assert growing["subspace_distance"] < 1e-4
+    np.testing.assert_allclose(
+        np.load(tmp_path / "components.npy"), truth.components_[:2], atol=1e-4
+    )
 
 
 def test_uneven_columns_converge_or_the_run_says_what_to_try(run):

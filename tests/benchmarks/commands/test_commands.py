@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import time
+from itertools import pairwise
 
 import geoopt
 import numpy as np
@@ -19,6 +20,7 @@ from matplotlib.figure import Figure
 from benchmarks import classifier, lrmc, pca, sphere
 from benchmarks.harness import machine, results
 from benchmarks.plots import curves
+from benchmarks.problems.classifier import Classifier
 from benchmarks.problems.sphere import SphereProblem
 from rsgd_torch import IncreasingBatchSampler
 
@@ -31,6 +33,7 @@ def no_drawing(request, monkeypatch):
     """Drawing takes longer than these runs."""
     if request.node.name != "test_the_comparison_shows_the_papers_point":
         monkeypatch.setattr(curves, "draw", lambda *args: b"")
+        monkeypatch.setattr(curves, "schedules", lambda *args: b"")
         monkeypatch.setattr(Figure, "savefig", lambda *args, **options: None)
 
 
@@ -59,7 +62,9 @@ def test_the_comparison_shows_the_papers_point(tmp_path):
     history = history_of(tmp_path, increasing)
     assert (history[0]["step"], history[-1]["step"]) == (0, 1500)
     assert history[-1]["loss"] == increasing["final_loss"]
-    assert (tmp_path / "grad_norm.png").read_bytes().startswith(b"\x89PNG")
+    assert summary(tmp_path)["answer"]["run"] == increasing["name"]
+    for name in ("grad_norm.png", "schedule.png"):
+        assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
 
 
 def test_flags_reach_the_schedules(tmp_path):
@@ -81,6 +86,35 @@ def test_at_equal_cost_the_rate_and_the_end_follow_the_evaluations(tmp_path):
     assert [row["sfo"] for row in history] == [3, 6, 12, 18, 30, 42]
     cosine = [(1 + math.cos(math.pi * done / 14)) / 2 for done in (0, 1, 2, 4, 6, 10)]
     assert [row["lr"] for row in history] == pytest.approx(cosine)
+
+
+def test_a_plan_spends_its_constant_runs_samples_and_grows_as_that_rate_decays(tmp_path):
+    flags = "--dataset 50x4 --epochs 4 --batch-size 5 --lr 1 --eval-every 1"
+    constant, plan = run(sphere, tmp_path, *flags.split())
+    assert (constant["steps"], constant["sfo"], plan["sfo"]) == (40, 200, 200)
+    history = history_of(tmp_path, plan)
+    for before, row in pairwise(history):
+        decay = (1 + math.cos(math.pi * before["sfo"] / 200)) / 2
+        assert row["lr"] == pytest.approx(decay * row["batch_size"] / 5)
+        assert row["batch_size"] == int(5 / decay + 1e-9) or row is history[-1]
+    assert plan["steps"] == len(history) - 1 < 25
+    assert run(sphere, tmp_path, *flags.split(), "--batch=plan") == [plan]
+
+
+@pytest.mark.parametrize("decay", ["cosine", "polynomial"])
+def test_a_plan_that_cannot_grow_is_the_constant_run(decay, tmp_path):
+    flags = "--dataset 50x4 --epochs 2 --batch-size 5 --max-batch-size 5 --warmup-steps 4 --decay"
+    constant, plan = run(sphere, tmp_path, *flags.split(), decay)
+    rates = [[row["lr"] for row in history_of(tmp_path, each)] for each in (constant, plan)]
+    assert rates[0] == pytest.approx(rates[1])
+    assert constant["final_loss"] == pytest.approx(plan["final_loss"])
+
+
+@pytest.mark.parametrize("batch", ["exponential", "polynomial", "adaptive"])
+def test_epochs_end_any_batch_at_the_step_that_reaches_them(batch, tmp_path):
+    flags = "--dataset=50x4", "--epochs=4", "--batch-size=2", f"--batch={batch}"
+    (record,) = run(sphere, tmp_path, *flags)
+    assert 0 <= record["sfo"] - 200 < record["milestones"][-1][1]
 
 
 def test_a_tolerance_stops_an_adaptive_run_at_the_first_evaluation_under_it(tmp_path, capsys):
@@ -123,6 +157,32 @@ def test_the_classifier_compares_at_equal_cost(tmp_path):
     runs = run(classifier, tmp_path, "--dataset", "digits", "--batch-size", 8, "--seeds", 1)
     assert [record["sfo"] for record in runs] == pytest.approx([14_370] * 4, rel=0.01)
     assert runs[-1]["final_test_accuracy"] > 0.9
+
+
+def test_a_plan_takes_its_constant_runs_rate_and_meets_a_rival_of_as_many_steps(tmp_path):
+    flags = "--dataset digits --fair --batch plan --epochs 1 --seeds 1 --optimizer adamw"
+    constant, plan, rival = run(classifier, tmp_path, *flags.split(), "--scaling=sqrt")
+    assert plan["settings"]["lr"] == constant["settings"]["lr"] and plan["sfo"] == constant["sfo"]
+    assert rival["steps"] == plan["steps"] < 0.6 * constant["steps"]
+    assert rival["sfo"] == pytest.approx(plan["sfo"], rel=0.01)
+    assert {r["settings"]["batch"] for r in summary(tmp_path / "tuning")["runs"]} == {"constant"}
+    assert history_of(tmp_path, plan)[-2]["lr"] < 0.9 * plan["settings"]["lr"]
+    assert plan["final_test_accuracy"] > 0.7
+
+
+def test_free_layers_take_the_steps_of_torchs_adam(tmp_path):
+    flags = "--dataset digits --batch plan --epochs 1 --seeds 1 --optimizer adam --free"
+    record = run(classifier, tmp_path, *flags.split(), "--dtype=float64")[0]
+    pixels, labels = classifier.images.digits()
+    problem = Classifier("x", *classifier._split((pixels.double(), labels), 5), torch.device("cpu"))
+    optimizer = torch.optim.Adam(params := problem.start(0), lr=0.01)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, record["steps"])
+    for batch in IncreasingBatchSampler(range(1437), 64, record["steps"], replacement=True):
+        optimizer.zero_grad()
+        problem.accumulate(params, torch.tensor(batch), 1.0)
+        optimizer.step()
+        scheduler.step()
+    assert record["final_loss"] == pytest.approx(problem.evaluate(params)["loss"], rel=1e-6)
 
 
 def test_the_fair_comparison_chooses_its_rates_without_the_test_set(tmp_path, monkeypatch):
@@ -280,6 +340,8 @@ def test_torchrun_gives_one_processs_result_and_writes_it_once(tmp_path, monkeyp
         ("--device cuda:99", "use --device cpu"),
         ("--device gpu", "names no device"),
         ("--rank 65", "--rank 64 or less"),
+        ("--epochs 2", "give one of them"),
+        ("--batch plan --warmup exponential", "leave out --warmup"),
         ("--every 1", "max_batch_size"),
         ("--warmup-steps 31", "warmup_steps"),
         (f"--out {ROOT}/LICENSE/x", "writable folder"),

@@ -70,7 +70,7 @@ def test_bytes_are_the_same_problem_as_their_values_over_255(dtype, monkeypatch)
     pixels = torch.randint(256, (600, 5), dtype=torch.uint8)
     values = pixels.to(dtype) / 255
     packed, wide = (PCA(Matrix("x", rows), 2, CPU, dtype) for rows in (pixels, values))
-    assert packed.data.stored is pixels and torch.equal(packed.moment, wide.moment)
+    assert packed.data.stored is pixels and torch.equal(packed.moment.trace, wide.moment.trace)
     assert packed.identity == wide.identity and wide.identity["checksum"] == checksum(values)
     basis, indices = wide.start(0)[0].data, torch.randint(600, (50,))
     expected = gradient(wide, basis, indices)

@@ -207,7 +207,6 @@ def test_a_users_tree_comes_back_with_its_names_also_from_a_stored_run(tmp_path,
     [
         ("a,b\nb,a\n", "", "nothing to learn"),
         ("a,b\nc,b\n", "--dim 40000000", "lower --dim"),
-        ("a,b\nc,b\n", "--steps 3 --epochs 3", "give one of them"),
         ("a,b\nc,b\n", "", "is an input"),
     ],
 )

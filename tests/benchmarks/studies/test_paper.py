@@ -53,6 +53,15 @@ def test_a_study_averages_its_seeds_and_takes_the_shared_flags(tmp_path, monkeyp
         assert (one["settings"]["method"], one["reached_tolerance"]) == ("adam", False)
 
 
+def test_a_study_adds_the_plan_of_each_constant_batch(tmp_path, monkeypatch):
+    runs, _ = quick(tmp_path, monkeypatch, "sfo", "--dataset=digits", "--batch=plan")
+    plans = [run for name, run in runs.items() if "-plan-" in name]
+    assert len(plans) == 4
+    for plan in plans:
+        constant = runs[plan["name"].replace("plan", "constant")]
+        assert plan["sfo"] == constant["sfo"] and plan["steps"] < 0.6 * constant["steps"]
+
+
 def test_the_studies_hold_every_published_run():
     for study, dataset, _, settings in published.rows():
         size = SIZES.get(dataset) or int(dataset.split("x")[0])
