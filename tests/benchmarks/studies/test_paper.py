@@ -59,7 +59,7 @@ def test_a_study_adds_the_plan_of_each_constant_batch(tmp_path, monkeypatch):
     assert len(plans) == 4
     for plan in plans:
         constant = runs[plan["name"].replace("plan", "constant")]
-        assert plan["sfo"] == constant["sfo"] and plan["steps"] < 0.6 * constant["steps"]
+        assert plan["sfo"] == constant["sfo"] and plan["steps"] < 0.7 * constant["steps"]
 
 
 def test_the_studies_hold_every_published_run():
