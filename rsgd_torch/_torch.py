@@ -24,6 +24,7 @@ without_subclass_lookup = torch._C.DisableTorchFunctionSubclass
 untraced = torch._disable_dynamo  # the public form imports the compiler, which takes a second
 dispatch_modes = torch._C._len_torch_dispatch_stack
 is_profiling = torch.autograd._profiler_enabled
+add_to_each, scale_each = torch._foreach_add_, torch._foreach_mul_
 copy_each = torch._foreach_copy_
 multiply_each = torch._foreach_mul
 fused_adam, fused_adamw = torch._fused_adam_, torch._fused_adamw_

@@ -44,7 +44,7 @@ class Rule(Protocol):
     ) -> list[Array]:
         """The new point, and then the new slots. No argument is written to.
 
-        All arrays have one shape, and the layout that `Geometry` describes.
+        All arrays have one shape, and one order of entries, on every path: see `Array`.
         """
 
     def step_flat(
@@ -52,5 +52,5 @@ class Rule(Protocol):
     ) -> None:
         """torch's own step, in place, for plain parameters of one type and device.
 
-        `fusable` says whether the tensors may be given to one of torch's fused steps.
+        `fusable` says whether they are real, ordinary and laid out alike, as a fused step needs.
         """

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.optim.sgd import sgd
 
-from .._torch import multiply_each
+from .._torch import add_to_each, multiply_each, scale_each
 from ..kernels.geometry import Array, Geometry
 from .rule import Group, TensorLists
 
@@ -52,9 +52,19 @@ def step(
 
 def step_flat(tensor_lists: TensorLists, step_count: int, group: Group, fusable: bool) -> None:
     grads, params, *slots = tensor_lists
-    foreach = group["foreach"] is not False and len(params) > 1
-    if foreach and params[0].is_cpu:
+    lr, dampening = group["lr"], _dampening(step_count, group)
+    foreach = group["foreach"] is not False
+    has_extras = group["weight_decay"] or group["maximize"] or group["nesterov"]
+    if foreach and len(params) > 1 and (slots or has_extras) and params[0].is_cpu:
         foreach = not group["nesterov"] and sum(map(Tensor.numel, grads)) < _FOREACH_BELOW
+    if foreach and fusable and not has_extras and isinstance(lr, float):
+        # torch's own operations, less the sorting by device that costs as much as a small step.
+        if slots:
+            scale_each(slots[0], float(group["momentum"]))
+            add_to_each(slots[0], grads, alpha=1 - dampening)
+        add_to_each(params, slots[0] if slots else grads, alpha=-lr)
+        return
+    foreach = foreach and len(params) > 1
     if foreach and group["nesterov"]:
         grads = list(multiply_each(grads, 1))  # torch's foreach step writes to them
     buffers: list[Any] = slots[0] if slots else [None] * len(params)
@@ -66,8 +76,8 @@ def step_flat(tensor_lists: TensorLists, step_count: int, group: Group, fusable:
         fused=False,
         weight_decay=group["weight_decay"],
         momentum=group["momentum"],
-        lr=group["lr"],
-        dampening=_dampening(step_count, group),
+        lr=lr,
+        dampening=dampening,
         nesterov=group["nesterov"],
         maximize=group["maximize"],
     )
