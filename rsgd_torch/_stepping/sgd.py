@@ -60,7 +60,10 @@ def step_flat(tensor_lists: TensorLists, step_count: int, group: Group, fusable:
     if foreach and fusable and not has_extras and isinstance(lr, float):
         # torch's own operations, less the sorting by device that costs as much as a small step.
         if slots:
-            scale_each(slots[0], float(group["momentum"]))
+            if len(params) > 1:
+                scale_each(slots[0], group["momentum"])
+            else:  # as torch does: in half precision the two round differently
+                slots[0][0].mul_(group["momentum"])
             add_to_each(slots[0], grads, alpha=1 - dampening)
         add_to_each(params, slots[0] if slots else grads, alpha=-lr)
         return

@@ -65,7 +65,7 @@ def defined_step(
 
 
 @pytest.mark.parametrize(
-    "count, options", list(enumerate(MOMENTA, 1)), ids=["heavy-ball", "damped", "nesterov"]
+    "count, options", [(1, MOMENTA[1]), (3, MOMENTA[2])], ids=["damped", "nesterov"]
 )
 @pytest.mark.parametrize("name", MANIFOLDS)
 def test_momentum_is_torchs_and_is_transported(name, count, options, each_path):

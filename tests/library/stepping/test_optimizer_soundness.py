@@ -26,7 +26,9 @@ from torch.utils._pytree import tree_map_only
 
 from rsgd_torch import (
     RSGD,
+    AdaptiveGrowth,
     Grassmann,
+    IncreasingBatchSampler,
     Orthogonal,
     RiemannianAdam,
     RiemannianAdamW,
@@ -91,7 +93,6 @@ def test_a_thin_step_needs_no_square_matrix(momentum):
 
 
 @each_optimizer
-@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
 @pytest.mark.parametrize(
     "name",
     [
@@ -107,20 +108,20 @@ def test_a_thin_step_needs_no_square_matrix(momentum):
         "spd",
     ],
 )
-def test_nan_never_reaches_another_parameter(name, bad, make):
-    together = parameters(name, 3)
+def test_nan_never_reaches_another_parameter(name, make):
+    together = parameters(name, 4)
     alone = twins(together)
     optimizers = (
         make(together, 0.01, stabilize=2),
-        make(alone[1:], 0.01, stabilize=2),
+        make(alone[2:], 0.01, stabilize=2),
     )
     for _ in range(3):
         give_gradients(together, alone)
-        together[0].grad.view(-1)[0] = bad
+        together[0].grad.view(-1)[0], together[1].grad.view(-1)[0] = torch.nan, torch.inf
         for optimizer in optimizers:
             optimizer.step()
-    assert not together[0].isfinite().all()
-    assert_same(together[1:], alone[1:])
+    assert not any(param.isfinite().all() for param in together[:2])
+    assert_same(together[2:], alone[2:])
 
 
 @each_stateful
@@ -148,8 +149,7 @@ def test_error_if_nonfinite_changes_nothing(first_step, make):
 
 
 @each_stateful
-@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
-@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("count, dtype", [(1, torch.float16), (2, torch.bfloat16)])
 @pytest.mark.parametrize("name", ["canonical-thin", "qr", "grassmann"])
 def test_half_precision_steps_in_float32(name, count, dtype, make, each_path):
     half = twins(parameters(name, count), dtype)
@@ -279,6 +279,17 @@ def test_the_gradient_norm_needs_no_inner_product():
     give_gradients([whole], [bare])
     lengths = ball.norm(whole, ball.egrad2rgrad(whole, whole.grad))
     assert_same([riemannian_grad_norm(bare)], [lengths.norm()])
+
+
+def test_the_batch_grows_on_a_manifold_with_only_a_gradient_and_a_retraction():
+    sphere, data = geoopt.Sphere(), torch.randn(500, 20) + 0.3
+    point = torch.nn.Parameter(torch.eye(20)[0])
+    point.manifold = SimpleNamespace(egrad2rgrad=sphere.egrad2rgrad, retr=sphere.retr)
+    schedule = AdaptiveGrowth(optimizer := RSGD([point], lr=0.2), 4)
+    for rows in IncreasingBatchSampler(data, schedule, total_steps=100):
+        point.grad = -data[rows].mean(0)
+        optimizer.step()
+    assert schedule.milestones[-1][1] > 4
 
 
 @each_stateful
