@@ -25,7 +25,9 @@ def match(saved_groups: list[Group], groups: list[Group]) -> dict[Any, Tensor]:
                     "the groups of the saved run, in their order"
                 )
             saved["param_names"] = list(group["param_names"])
-        params = list(map(dict(zip(names, params, strict=True)).__getitem__, saved_names))
+        if not isinstance(ids[0], str):  # torch.distributed.checkpoint has matched them already
+            by_name = dict(zip(names, params, strict=True))
+            params = [by_name[name] for name in saved_names]
     return dict(zip(ids, params, strict=False))  # torch refuses groups of other sizes
 
 

@@ -113,6 +113,20 @@ def test_named_parameters_are_matched_by_name(make):
         make([{"params": [("b", b)]}, {"params": [("a", a)]}]).load_state_dict(saved)
 
 
+def test_a_distributed_checkpoint_is_not_matched_by_name_a_second_time():
+    theirs = parameters("qr", 2)
+    model = torch.nn.ParameterDict(zip("ab", theirs, strict=True))
+    peer = RiemannianAdam(model.named_parameters())
+    step_together(1, (theirs, peer))
+    a, b = ours = twins(theirs)
+    other = torch.nn.ParameterDict([("b", b), ("a", a)])
+    optimizer = RiemannianAdam(other.named_parameters(), lr=0.0)
+    give_gradients(ours)
+    optimizer.step()
+    set_optimizer_state_dict(other, optimizer, get_optimizer_state_dict(model, peer))
+    step_together(1, (ours, optimizer), (theirs, peer))
+
+
 def test_what_the_load_hooks_make_is_what_loads():
     half = twins(parameters("qr"), torch.bfloat16)
     optimizer = RiemannianAdam(half, lr=0.1)
