@@ -96,7 +96,7 @@ class Orthogonal(geoopt.Manifold):
         identity = torch.eye(point.shape[1], dtype=point.dtype, device=point.device)
         if torch.allclose(point.mH @ point, identity, atol=atol, rtol=rtol):
             return True, None
-        lines = "rows" if _is_wide(x) else "columns"
+        lines = "rows" if is_wide(x.shape) else "columns"
         return False, f"the {lines} of `x` are not orthonormal (atol={atol}, rtol={rtol})"
 
     def _check_vector_on_tangent(
@@ -108,16 +108,17 @@ class Orthogonal(geoopt.Manifold):
         return False, f"`u` is not tangent at `x` (atol={atol}, rtol={rtol})"
 
 
-def _is_wide(tensor: Tensor) -> bool:
-    return tensor.shape[0] < tensor.shape[1:].numel()
+def is_wide(shape: torch.Size) -> bool:
+    """Whether it is the rows of such a tensor's matrix that are orthonormal."""
+    return shape[0] < shape[1:].numel()
 
 
 def _tall(tensor: Tensor) -> Tensor:
     """The tensor's matrix, with no more columns than rows."""
     matrix = tensor.flatten(1)
-    return matrix.mT if _is_wide(tensor) else matrix
+    return matrix.mT if is_wide(tensor.shape) else matrix
 
 
 def _shaped(matrix: Tensor, like: Tensor) -> Tensor:
     """The inverse of `_tall`, contiguous."""
-    return (matrix.mT if _is_wide(like) else matrix).contiguous().view(like.shape)
+    return (matrix.mT if is_wide(like.shape) else matrix).contiguous().view(like.shape)

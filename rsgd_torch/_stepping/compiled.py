@@ -1,9 +1,10 @@
 """Step one bucket with its compiled kernel, where there is one that suits."""
 
 import os
+import traceback
 import warnings
-from importlib import import_module
 from itertools import chain
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from torch import Tensor
 from .._torch import dispatch_modes, without_subclass_lookup
 from ..kernels import compiled
 from ..kernels.base import Kernel
-from ..kernels.compiled.stacks import Declined
-from .rule import Group, Rule
+from ..kernels.compiled import Declined
+from .rule import Group, Rule, TensorLists
 
 # A larger gradient is left to torch's threads.
 _MOST_NUMBERS = 2**20
@@ -26,55 +27,74 @@ def step_for(kernel: Kernel | None, grad: Tensor) -> "Step | None":
         return None
     if _unavailable or os.environ.get("RSGD_COMPILED") == "0":
         return None
-    if not 0 < grad.shape[grad.is_sparse :].numel() <= _MOST_NUMBERS:
+    shape = grad.shape[1:] if grad.is_sparse else grad.shape
+    if not 0 < shape.numel() <= _MOST_NUMBERS:
         return None
     try:
-        memory, module = (
-            import_module(f"{compiled.__name__}.{name}") for name in ("memory", kernel.compiled)
-        )
-    except Exception as error:  # a broken install raises all sorts
+        kind = _imported(kernel.compiled)
+        memory_kind = _imported("sparse:SparseMemory" if grad.is_sparse else "memory:Memory")
+    except Exception as error:  # a broken or half-imported Numba raises all sorts
         _give_up(error)
         return None
-    _, rows, columns, _ = module.Kernel.layout(grad.shape)
-    if rows * columns * min(rows, columns) > module.Kernel.most_work:
+    if len(shape) < kind.ndim:
         return None
-    return Step(kernel.manifold, module.Kernel, memory.Rows if grad.is_sparse else memory.Transfer)
+    _, rows, columns, _ = kind.layout(shape)
+    if rows * columns * min(rows, columns) > kind.most_work:
+        return None
+    return Step(kernel.manifold, kind, memory_kind)
 
 
 class Step:
-    """One bucket's compiled step, which keeps what it has learnt of the tensors' form."""
+    """One bucket's compiled step, which `Buckets` makes again when a tensor's form changes."""
 
-    def __init__(self, manifold: Any, kernel: Any, mover: Any) -> None:
-        self._manifold, self._kernel, self._mover = manifold, kernel, mover
-        self._transfer: Any = None
+    def __init__(self, manifold: Any, kind: Any, memory_kind: Any) -> None:
+        self._manifold, self._kind, self._memory_kind = manifold, kind, memory_kind
+        self._memory: Any = None
 
     @np.errstate(all="ignore")
-    def attempt(self, roles: list[list[Tensor]], rule: Rule, age: int, group: Group) -> bool:
+    def attempt(self, tensor_lists: TensorLists, rule: Rule, step_count: int, group: Group) -> bool:
         """False, with nothing changed, if the step is left to torch. All is read, then written."""
         if _unavailable:
             return False
-        tensors, transfer = list(chain(*roles)), self._transfer
+        tensors, memory, lr = list(chain(*tensor_lists)), self._memory, float(group["lr"])
         try:
             with without_subclass_lookup():
-                if transfer is None or not transfer.fits(tensors):
-                    transfer = self._transfer = self._mover(tensors, len(roles), self._kernel)
-                grad, point, *slots = transfer.read(tensors)
-                geometry = self._kernel(self._manifold, transfer.stored)
-                results = rule.step(geometry, point, grad, slots, age, float(group["lr"]), group)
-                transfer.write(tensors, results)
+                if memory is None:
+                    memory = self._memory_kind(tensors, len(tensor_lists), self._kind)
+                    self._memory = memory
+                grad, point, *slots = memory.read(tensors)
+                geometry = self._kind(self._manifold, memory.stored)
+                memory.write(
+                    tensors, rule.step(geometry, point, grad, slots, step_count, lr, group)
+                )
         except Declined:
             return False
-        except import_module(f"{compiled.__name__}.jit").FAILURE as error:
+        except Exception as error:
+            if not _is_the_compilers(error):
+                raise
             _give_up(error)
             return False
         return True
+
+
+def _imported(name: str) -> Any:
+    return resolve_name(f"{compiled.__name__}.{name}")
+
+
+def _is_the_compilers(error: Exception) -> bool:
+    """Numba and LLVM raise errors of any class. Once compiled, a call has no frame of Numba's."""
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
+    )
+    return any(module.startswith("numba.") for module in modules)
 
 
 def _give_up(error: Exception) -> None:
     global _unavailable
     _unavailable = True
     warnings.warn(
-        f"Numba cannot be used ({error}), so steps take the slower torch kernels. Install or "
-        "upgrade numba, or set RSGD_COMPILED=0 to choose them without this warning.",
+        f"Numba cannot be used ({error}), so steps take the slower torch kernels. If a first step "
+        "was interrupted, restart Python. Otherwise install or upgrade numba, or set "
+        "RSGD_COMPILED=0 to choose the torch kernels without this warning.",
         stacklevel=2,
     )

@@ -92,7 +92,7 @@ def _results(
     given = list(map(_stack, tensor_lists))
     stacked = given[0].shape
     untracked = without_autograd_bookkeeping() if builtin else nullcontext()
-    with full_precision(like, kernel.unguarded_products), untracked:
+    with full_precision(like), untracked:
         grad, point, *slots = (
             kernel.arranged(each if each.dtype is dtype else each.to(dtype), shape)
             for each in given

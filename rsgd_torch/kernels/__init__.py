@@ -1,8 +1,12 @@
-"""The steps of single manifolds, a file each: tensors in, tensors out. Internal.
+"""The steps of single manifolds, a file each. Internal.
 
-Every kernel is a `base.Kernel`, which steps by the manifold's own methods, and overrides what it
-can do faster. `compiled` holds the same kernels for small parameters on the CPU.
+`geometry` is what a rule may ask of a manifold, and `lookup` finds who answers. `base.Kernel`
+answers by the manifold's own methods, and each kernel overrides what it can do faster, in the
+terms of `algebra`. `compiled` holds the same kernels and the same algebra for the CPU, in Numba.
 
-A kernel reads at most one value back from the device, to learn whether its fast formula was
-accurate; where it was not, the matrices concerned take a safe one.
+Throughout, x is the point, y the new one, g a Euclidean gradient, d a direction whose step is
+U = −lr·d, and v any other vector.
+
+Only the canonical Stiefel's and the Grassmann's kernels read a value back from an accelerator:
+one, to learn whether their fast formula was accurate.
 """

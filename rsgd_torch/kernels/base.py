@@ -10,20 +10,18 @@ from .._geoopt import geoopt
 from ..grassmann import Grassmann
 from ..orthogonal import Orthogonal
 from . import decay
-from .linalg import polish
-from .precision import HALF, rounds_products
+from .algebra import add, polish, trace_inner
+from .precision import HALF
 
-Moved = tuple[Tensor, Tensor | None]
+Moved = tuple[Tensor, Tensor | None]  # the new point, and the vector that was carried there
 
 _ENTRYWISE = Orthogonal, geoopt.Stiefel, Grassmann, geoopt.Sphere
 
 
 class Kernel:
-    """A geometry from the manifold's own methods. No method of a kernel writes to its arguments."""
+    """A `Geometry` from the manifold's own methods."""
 
-    # Whether the manifold's methods may multiply matrices, and so need guarding against TF32.
-    unguarded_products = True
-    # The module in `compiled` that takes the same step.
+    # The class in `compiled` that takes the same step, as "module:name".
     compiled: str | None = None
 
     def __init__(self, manifold: Any) -> None:
@@ -37,8 +35,8 @@ class Kernel:
         """What parameters must have in common to be stacked. None keeps them apart."""
         return None
 
-    def working_dtype(self, point: Tensor) -> torch.dtype:
-        return torch.float32 if point.dtype in HALF else point.dtype
+    def working_dtype(self, x: Tensor) -> torch.dtype:
+        return torch.float32 if x.dtype in HALF else x.dtype
 
     def arranged(self, tensor: Tensor, shape: torch.Size) -> Tensor:
         """A parameter of `shape`, or a stack of them, in the form that the other methods take."""
@@ -48,54 +46,57 @@ class Kernel:
         """The inverse of `arranged`, up to a reshape."""
         return tensor
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
+    def gradient(self, x: Tensor, g: Tensor) -> Tensor:
         # A copy, because some manifolds write to the gradient that they are given.
-        return self.manifold.egrad2rgrad(point, euclidean.clone())
+        return self.manifold.egrad2rgrad(x, g.clone())
 
-    def second_moment(self, point: Tensor, tangent: Tensor) -> Tensor:
+    def second_moment(self, x: Tensor, v: Tensor) -> Tensor:
         if not hasattr(self.manifold, "component_inner"):
-            return self.squared_lengths(point, tangent)
-        squares = self.manifold.component_inner(point, tangent).real
-        if squares.shape == (*point.shape[:-2], 1) and getattr(self.manifold, "ndim", 0) == 2:
+            return self.squared_lengths(x, v)
+        squares = self.manifold.component_inner(x, v).real
+        if squares.shape == (*x.shape[:-2], 1) and getattr(self.manifold, "ndim", 0) == 2:
             return squares.unsqueeze(-1)  # geoopt's Siegel manifolds keep one dimension of two
         return squares
 
-    def squared_lengths(self, point: Tensor, tangent: Tensor) -> Tensor:
+    def squared_lengths(self, x: Tensor, v: Tensor) -> Tensor:
         # Without keepdim, geoopt's stereographic models pair each point with every point's tangent.
-        return self.manifold.inner(point, tangent, tangent, keepdim=True).real
+        return self.manifold.inner(x, v, v, keepdim=True).real
 
-    def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
-        step = direction * -lr
-        if carried is None:
-            return self.manifold.retr(point, step), None
+    def retract(self, x: Tensor, d: Tensor, lr: float, v: Tensor | None) -> Moved:
+        u = d * -lr
+        if v is None:
+            return self.manifold.retr(x, u), None
         if hasattr(self.manifold, "retr_transp"):
-            return self.manifold.retr_transp(point, step, carried)
-        moved = self.manifold.retr(point, step)
-        return moved, self.manifold.transp(point, moved, carried)
+            return self.manifold.retr_transp(x, u, v)
+        y = self.manifold.retr(x, u)
+        return y, self.manifold.transp(x, y, v)
 
-    def descend(self, point: Tensor, euclidean: Tensor, lr: float) -> Tensor:
-        return self.retract(point, self.gradient(point, euclidean), lr, None)[0]
+    def descend(self, x: Tensor, g: Tensor, lr: float) -> Tensor:
+        return self.retract(x, self.gradient(x, g), lr, None)[0]
 
-    def tangent(self, point: Tensor, vector: Tensor) -> Tensor:
+    def tangent(self, x: Tensor, v: Tensor) -> Tensor:
         if not isinstance(self.manifold, geoopt.Stiefel):
-            return self.manifold.proju(point, vector.clone())
-        inside = point.mH @ vector  # the canonical Stiefel's proju is no projection
-        return vector - point @ ((inside + inside.mH) / 2)
+            return self.manifold.proju(x, v.clone())
+        inside = x.mH @ v  # the canonical Stiefel's proju is no projection
+        return v - x @ ((inside + inside.mH) / 2)
 
-    def move(self, point: Tensor, vector: Tensor, lr: float) -> Tensor:
-        direction = self.tangent(point, vector)
+    def move(self, x: Tensor, v: Tensor, lr: float) -> Tensor:
+        d = self.tangent(x, v)
         if isinstance(self.manifold, geoopt.CanonicalStiefel):
-            excess = 1 - 1 / _turning_speed(self.manifold, point)
-            direction = direction - point @ (point.mH @ direction) * excess
-        return self.retract(point, direction, lr, None)[0]
+            d = d - x @ (x.mH @ d) * (1 - 1 / _turning_speed(self.manifold, x))
+        return self.retract(x, d, lr, None)[0]
 
-    def outward(self, point: Tensor) -> Tensor:
+    def outward(self, x: Tensor) -> Tensor:
         if decay.is_unbounded(self.manifold):
-            return decay.outward(self.manifold, point)
-        return self.gradient(point, point)
+            return decay.outward(self.manifold, x)
+        return self.gradient(x, x)
 
-    def add(self, a: Tensor, b: Tensor, scale: float) -> Tensor:
-        return a.add(b, alpha=scale)
+    def project(self, x: Tensor, v: Tensor | None) -> Moved:
+        """The point on the manifold, and the vector in its tangent space."""
+        x = self.manifold.projx(x)
+        return x, None if v is None else self.manifold.proju(x, v)
+
+    add = staticmethod(add)
 
     def average(self, a: Tensor, b: Tensor, kept: float) -> Tensor:
         return a.lerp(b if b.dtype is a.dtype else b.to(a.dtype), 1 - kept)
@@ -113,10 +114,41 @@ class Kernel:
             return _by_parts(self.over_root, a, b, eps)
         return a / b.sqrt().add_(eps)
 
-    def project(self, point: Tensor, carried: Tensor | None) -> Moved:
-        """The point on the manifold, and the vector in its tangent space."""
-        point = self.manifold.projx(point)
-        return point, None if carried is None else self.manifold.proju(point, carried)
+
+class Polished(Kernel):
+    """The methods of a Stiefel manifold whose retraction keeps earlier steps' rounding error."""
+
+    def retract(self, x: Tensor, d: Tensor, lr: float, v: Tensor | None) -> Moved:
+        y, v = super().retract(x, d, lr, v)
+        return polish(y), v
+
+
+class VectorKernel(Kernel):
+    """Methods that treat each vector of a stack by itself, so that parameters can be stacked."""
+
+    def family(self) -> object:
+        return self.manifold
+
+
+class MatrixKernel(Kernel):
+    """A kernel that takes one n×r matrix or a stack of them, whatever the manifold's instance."""
+
+    def family(self) -> object:
+        return type(self)
+
+    def arranged(self, tensor: Tensor, shape: torch.Size) -> Tensor:
+        return tensor.flatten(0, -3) if tensor.dim() > 3 else tensor
+
+    # These three hold for the Euclidean metric.
+
+    def second_moment(self, x: Tensor, v: Tensor) -> Tensor:
+        return trace_inner(v, v)
+
+    def tangent(self, x: Tensor, v: Tensor) -> Tensor:
+        return self.gradient(x, v)
+
+    def move(self, x: Tensor, v: Tensor, lr: float) -> Tensor:
+        return self.descend(x, v, lr)
 
 
 def _by_parts(function: Callable[..., Tensor], a: Tensor, b: Tensor, *args: float) -> Tensor:
@@ -134,45 +166,3 @@ def _turning_speed(manifold: Any, like: Tensor) -> Tensor | int:
     below = torch.ones_like(x).tril(-1)
     y = manifold.retr(x, (below - x @ below.mT @ x) / 100).real
     return (y[1, 0] / y[2, 0]).round().nan_to_num(1).clamp(1, 2)
-
-
-class Polished(Kernel):
-    """The methods of a Stiefel manifold whose retraction keeps earlier steps' rounding error."""
-
-    def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
-        moved, carried = super().retract(point, direction, lr, carried)
-        return polish(moved), carried
-
-
-class Pointwise(Kernel):
-    """Methods that treat each vector of a stack by itself, as Birkhoff's, for one, do not."""
-
-    unguarded_products = False
-
-    def family(self) -> object:
-        return self.manifold
-
-
-class MatrixKernel(Kernel):
-    """A kernel that takes one n×r matrix or a stack of them, and needs nothing of its manifold."""
-
-    unguarded_products = False
-
-    def family(self) -> object:
-        return type(self)
-
-    def working_dtype(self, point: Tensor) -> torch.dtype:
-        dtype = super().working_dtype(point)
-        return torch.float64 if dtype is torch.float32 and rounds_products(point) else dtype
-
-    def arranged(self, tensor: Tensor, shape: torch.Size) -> Tensor:
-        return tensor.flatten(0, -3) if tensor.dim() > 3 else tensor
-
-    def second_moment(self, point: Tensor, tangent: Tensor) -> Tensor:
-        return (tangent * tangent).sum((-2, -1), keepdim=True)
-
-    def tangent(self, point: Tensor, vector: Tensor) -> Tensor:
-        return self.gradient(point, vector)
-
-    def move(self, point: Tensor, vector: Tensor, lr: float) -> Tensor:
-        return self.descend(point, vector, lr)

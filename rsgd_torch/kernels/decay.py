@@ -12,7 +12,8 @@ from torch import Tensor
 
 from .._geoopt import geoopt
 
-_UNBOUNDED = geoopt.Lorentz, geoopt.SymmetricPositiveDefinite
+# A project's copy of an early geoopt has neither.
+_UNBOUNDED = getattr(geoopt, "Lorentz", ()), getattr(geoopt, "SymmetricPositiveDefinite", ())
 
 
 def is_unbounded(manifold: Any) -> bool:

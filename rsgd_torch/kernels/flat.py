@@ -1,18 +1,17 @@
-"""Flat space, for a plain parameter that torch's own step would make wait for the device."""
+"""Flat space, for a plain parameter that torch's own step does not suit."""
 
 from torch import Tensor
 
+from .algebra import add
 from .base import Kernel, Moved
 
 
 class Flat(Kernel):
-    unguarded_products = False
+    def gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        return g
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
-        return euclidean
+    def second_moment(self, x: Tensor, v: Tensor) -> Tensor:
+        return v * v
 
-    def second_moment(self, point: Tensor, tangent: Tensor) -> Tensor:
-        return tangent * tangent
-
-    def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
-        return point.add(direction, alpha=-lr), carried
+    def retract(self, x: Tensor, d: Tensor, lr: float, v: Tensor | None) -> Moved:
+        return add(x, d, -lr), v

@@ -4,43 +4,54 @@ import torch
 from torch import Tensor
 
 from .._factors import polar
+from .algebra import (
+    add,
+    defect,
+    identity,
+    inner,
+    minus_product,
+    plus_product,
+    product,
+    tall_product,
+)
 from .base import MatrixKernel, Moved
-from .linalg import defect, identity
-from .products import add_product, add_product_, combine, matmul
 
 # The iteration converges while ‖WᵀW − I‖ < 1. Nearer to that, the SVD is faster and safer.
 _MAX_DISTANCE = 0.9
 
 
 class GrassmannPolar(MatrixKernel):
-    compiled = "grassmann"
+    compiled = "grassmann:CompiledGrassmannPolar"
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
-        return add_product_(euclidean.clone(), point, matmul(point.mT, euclidean), -1)
+    def gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        """G − XXᵀG."""
+        return minus_product(g, x, inner(x, g))
 
-    def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
-        moved = _polar(point.add(direction, alpha=-lr))
-        return moved, None if carried is None else self.gradient(moved, carried)
+    def retract(self, x: Tensor, d: Tensor, lr: float, v: Tensor | None) -> Moved:
+        """The polar factor of X + U. Transport is projection."""
+        y = _polar(add(x, d, -lr))
+        return y, None if v is None else self.gradient(y, v)
 
 
-def _polar(matrix: Tensor) -> Tensor:
-    """W(WᵀW)^(-1/2), with the r×r root from Newton–Schulz iterations."""
-    error = defect(matrix)
+def _polar(w: Tensor) -> Tensor:
+    """W(WᵀW)^(-1/2)."""
+    error = defect(w)
     distances = error.abs().sum(-1).amax(-1)  # bounds on the spectral norm
     distance = distances.max().item()
     if distance <= _MAX_DISTANCE:
-        return combine(matrix, _inverse_root(error, distance))
-    if matrix.dim() == 2:
-        return polar(matrix)
-    fast = combine(matrix, _inverse_root(error, _MAX_DISTANCE))
-    return torch.where((distances <= _MAX_DISTANCE)[:, None, None], fast, polar(matrix))
+        return tall_product(w, _inverse_root(error, distance))
+    if w.dim() == 2:
+        return polar(w)
+    fast = tall_product(w, _inverse_root(error, _MAX_DISTANCE))
+    return torch.where((distances <= _MAX_DISTANCE)[:, None, None], fast, polar(w))
 
 
 def _inverse_root(error: Tensor, distance: float) -> Tensor:
+    """(I + E)^(-1/2), by Newton and Schulz's iteration, where ‖E‖ is at most `distance`."""
     unit = identity(error.shape[-1], error)
-    gram, root = unit + error, unit.add(error, alpha=-0.5)
+    gram, root = unit + error, add(unit, error, -0.5)
     epsilon = torch.finfo(gram.dtype).eps
     while (distance := distance**2 * (3 + distance) / 4) > epsilon:
-        error = matmul(root.mT, matmul(gram, root)).sub_(unit)
-        root = add_product(root, root, error, -0.5)
+        error = inner(root, product(gram, root)).sub_(unit)
+        root = plus_product(root, root, error, -0.5)
     return root

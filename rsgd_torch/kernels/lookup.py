@@ -1,63 +1,65 @@
 """Which kernel steps which manifold."""
 
 from collections.abc import Callable
-from functools import cache, lru_cache
-from importlib import metadata
+from functools import lru_cache
 from operator import attrgetter
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._geoopt import geoopt
 from .._torch import own_tensors
 from ..grassmann import Grassmann
 from ..orthogonal import Orthogonal
-from . import lorentz
-from .base import Kernel, Pointwise, Polished
+from .base import Kernel, Polished, VectorKernel
+from .builtin import METHODS, agrees, is_builtin
+from .flat import Flat
 from .grassmann import GrassmannPolar
-from .orthogonal import OrthogonalQR
+from .lorentz import Lorentz, LorentzMethods
+from .nested import Nested, holds_lorentz
 from .positive_definite import PositiveDefinite
 from .sphere import Sphere
 from .stereographic import Stereographic
 from .stiefel_cayley import StiefelCayley
 from .stiefel_geodesic import StiefelGeodesic
-from .stiefel_qr import StiefelQR
+from .stiefel_qr import OrthogonalQR, StiefelQR
 
 
 class Entry(NamedTuple):
-    """A manifold's kernel, and that of its plain step. None stands for flat space."""
-
-    tuned: type[Kernel] | None
-    plain: type[Kernel] | None = Kernel
+    tuned: type[Kernel]
+    plain: type[Kernel] = Kernel  # which calls the manifold's own methods
+    arguments: tuple[float, ...] = ()  # of the manifold that `tuned` is probed against
 
 
 _GEOOPT = {
     "BirkhoffPolytope": Entry(Kernel),
     "CanonicalStiefel": Entry(StiefelCayley, Polished),
-    "Euclidean": Entry(None, None),
+    "Euclidean": Entry(Flat, Flat),
     "EuclideanStiefel": Entry(StiefelQR),
     "EuclideanStiefelExact": Entry(StiefelGeodesic, Polished),
-    "Lorentz": Entry(lorentz.Lorentz, lorentz.Rebuilt),
-    "PoincareBall": Entry(Stereographic),
-    "PoincareBallExact": Entry(Pointwise),
+    "Lorentz": Entry(Lorentz, LorentzMethods, (1.5,)),
+    "PoincareBall": Entry(Stereographic, arguments=(1.5,)),
+    "PoincareBallExact": Entry(VectorKernel),
     "Sphere": Entry(Sphere),
-    "SphereExact": Entry(Pointwise),
-    "SphereProjection": Entry(Stereographic),
-    "SphereProjectionExact": Entry(Pointwise),
-    "Stereographic": Entry(Stereographic),
-    "StereographicExact": Entry(Pointwise),
+    "SphereExact": Entry(VectorKernel),
+    "SphereProjection": Entry(Stereographic, arguments=(1.5,)),
+    "SphereProjectionExact": Entry(VectorKernel),
+    "Stereographic": Entry(Stereographic, arguments=(-1.5,)),
+    "StereographicExact": Entry(VectorKernel),
     "SymmetricPositiveDefinite": Entry(PositiveDefinite),
 }
-_OURS = {Grassmann: Entry(GrassmannPolar), Orthogonal: Entry(OrthogonalQR)}
+_TABLE = {getattr(geoopt, name): entry for name, entry in _GEOOPT.items() if hasattr(geoopt, name)}
+_TABLE |= {Grassmann: Entry(GrassmannPolar), Orthogonal: Entry(OrthogonalQR)}
+_NESTED = Entry(Nested, Nested)
 
-CURVATURES = ("k", "isp_c", "isp_k")
 # Every attribute that a step reaches on those manifolds. A manifold that replaces one is its own.
-REACHED = frozenset(
+_REACHED = frozenset(
     {
-        *("egrad2rgrad", "inner", "component_inner", "proju", "projx", "transp"),
-        *("retr", "retr_transp", "expmap", "expmap_transp", "c", "projector", *CURVATURES),
-        *("_amat", "_transp_follow_one", "_project_on_subspace", "__getattr__", "__getattribute__"),
+        *(*METHODS, "k", "c", "isp_c", "isp_k", "projector", "_amat", "_transp_follow_one"),
+        *("_project_on_subspace", "__getattr__", "__getattribute__"),
     }
 )
+# The same, in the modules of functions that geoopt's hyperbolic manifolds call.
+_MATH = {Lorentz: "manifolds.lorentz.math", Stereographic: "manifolds.stereographic.math"}
+_REACHED_IN_MATH = "project", "project_u", "egrad2rgrad", "inner", "expmap", "parallel_transport"
 
 
 def classify(manifold: Any, tuned: bool) -> tuple[Kernel | None, bool]:
@@ -67,7 +69,7 @@ def classify(manifold: Any, tuned: bool) -> tuple[Kernel | None, bool]:
     if (entry := entry_of(manifold)) is None:
         return Kernel(manifold), False
     kind = entry.tuned if tuned and _is_uniform(manifold) else entry.plain
-    return None if kind is None else kind(manifold), True
+    return None if kind is Flat else kind(manifold), kind is not Nested
 
 
 def plain_kernel(param: Any) -> Kernel | None:
@@ -75,12 +77,11 @@ def plain_kernel(param: Any) -> Kernel | None:
 
 
 def entry_of(manifold: Any) -> Entry | None:
-    """Its entry in the table, if it is certain to step as that entry's manifold does."""
+    """Its entry in the table, if it steps as that entry's manifold does. Each step asks."""
     kind: Any = type(manifold)
-    if (stock := _stock(kind)) is None:
-        return None
-    entry, read, originals = stock
-    return entry if read(kind) == originals and REACHED.isdisjoint(manifold.__dict__) else None
+    if (watched := _watched(kind)) is None:
+        return _NESTED if holds_lorentz(manifold) else None
+    return watched.entry() if _REACHED.isdisjoint(manifold.__dict__) else None
 
 
 def has_rows(manifold: Any, dimensions: int) -> bool:
@@ -91,44 +92,46 @@ def has_rows(manifold: Any, dimensions: int) -> bool:
     return ndim is not None and dimensions > ndim and not isinstance(manifold, Orthogonal)
 
 
-def _is_uniform(manifold: Any) -> bool:
-    """Not a sphere that is confined to a subspace, nor a model with a curvature for each point."""
-    for name, tensor in own_tensors(manifold).items():
-        if name in REACHED and tensor is not None and tensor.shape not in ((), (1,)):
+class _Watched:
+    """A class that derives from one in the table. It is judged again whenever it is patched."""
+
+    def __init__(self, kind: type, base: type) -> None:
+        self._kind, self._base = kind, base
+        names = [name for name in _REACHED if hasattr(base, name)]
+        self._read: Callable[[type], tuple[Any, ...]] = attrgetter(*names)
+        self._absent = _REACHED.difference(names)
+        try:
+            self._math = vars(attrgetter(_MATH[_TABLE[base].tuned])(geoopt))
+        except (KeyError, AttributeError):
+            self._math = {}
+        self._verdict: tuple[Any, Entry | None] = None, None
+
+    def entry(self) -> Entry | None:
+        functions = self._read(self._kind), [*self._math.values()]
+        if functions != self._verdict[0]:
+            self._verdict = functions, _TABLE[self._base] if self._is_unchanged() else None
+        return self._verdict[1]
+
+    def _is_unchanged(self) -> bool:
+        kind, base = self._kind, self._base
+        if self._read(kind) != self._read(base) or any(hasattr(kind, n) for n in self._absent):
             return False
-    return True
+        helpers = [self._math[name] for name in _REACHED_IN_MATH if name in self._math]
+        if not all(map(is_builtin, [*self._read(base), *helpers])):
+            return False
+        tuned, _, arguments = _TABLE[base]
+        return tuned in (Kernel, VectorKernel) or agrees(tuned, base, arguments)
 
 
 @lru_cache(256)
-def _stock(kind: type) -> tuple[Entry, Callable[[type], Any], Any] | None:
-    """The entry of the class that this one derives from, and how to see that it is unchanged."""
-    table = _table()
-    base = next((each for each in kind.__mro__ if each in table), None)
-    if base is None:
-        return None
-    names = [name for name in REACHED if hasattr(base, name)]
-    read = attrgetter(*names)
-    added = any(hasattr(kind, name) for name in REACHED.difference(names))
-    if added or not all(map(_is_original, read(base))):
-        return None
-    return table[base], read, read(base)
+def _watched(kind: type) -> _Watched | None:
+    base = next((each for each in kind.__mro__ if each in _TABLE), None)
+    return None if base is None else _Watched(kind, base)
 
 
-def _is_original(attribute: Any) -> bool:
-    """Whether a stock class still has its own method, and not one that was patched in."""
-    function = attribute.fget if isinstance(attribute, property) else attribute
-    if function is object.__getattribute__:
-        return True
-    module = getattr(function, "__globals__", {}).get("__name__", "")
-    return bool(module.startswith(("geoopt.", "rsgd_torch.", "torch.nn.")))
-
-
-@cache
-def _table() -> dict[type, Entry]:
-    """A folder named geoopt in the user's tree hides the installed one, and may differ from it."""
-    try:
-        installed = metadata.distribution("geoopt").locate_file("geoopt/__init__.py")
-        genuine = Path(str(installed)).samefile(geoopt.__file__)
-    except (metadata.PackageNotFoundError, OSError):
-        genuine = False
-    return _OURS | {getattr(geoopt, name): entry for name, entry in _GEOOPT.items() if genuine}
+def _is_uniform(manifold: Any) -> bool:
+    """Not a sphere that is confined to a subspace, nor a model with a curvature for each point."""
+    for name, tensor in own_tensors(manifold).items():
+        if name in _REACHED and tensor is not None and tensor.shape not in ((), (1,)):
+            return False
+    return True

@@ -3,28 +3,24 @@
 import torch
 from torch import Tensor
 
+from .algebra import add, plus_product_, product, sym, trace_inner
 from .base import MatrixKernel, Moved
-from .products import add_product_, matmul
 
 
 class PositiveDefinite(MatrixKernel):
-    compiled = "positive_definite"
+    compiled = "positive_definite:CompiledPositiveDefinite"
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
-        return matmul(matmul(point, _symmetric(euclidean)), point.mT)
+    def gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        """X·sym(G)·X."""
+        return product(product(x, sym(g)), x.mT)
 
-    def second_moment(self, point: Tensor, tangent: Tensor) -> Tensor:
-        """tr(X⁻¹UX⁻¹U)."""
-        solved = torch.linalg.solve_ex(point, tangent)[0]
-        return (solved * solved.mT).sum((-2, -1), keepdim=True)
+    def second_moment(self, x: Tensor, v: Tensor) -> Tensor:
+        """tr(B²), for B = X⁻¹V."""
+        b = torch.linalg.solve_ex(x, v)[0]
+        return trace_inner(b, b.mT)
 
-    def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
-        """The symmetric part of X + U + UX⁻¹U/2, for the step U."""
-        solved = torch.linalg.solve(point, direction)  # raises at a singular point, as geoopt does
-        moved = add_product_(point.add(direction, alpha=-lr), direction, solved, lr * lr / 2)
-        moved = _symmetric(moved)
-        return moved, None if carried is None else self.manifold.transp(point, moved, carried)
-
-
-def _symmetric(matrix: Tensor) -> Tensor:
-    return torch.add(matrix, matrix.mT).mul_(0.5)
+    def retract(self, x: Tensor, d: Tensor, lr: float, v: Tensor | None) -> Moved:
+        """Y = sym(X + U + UX⁻¹U/2)."""
+        solved = torch.linalg.solve(x, d)  # raises at a singular point, as geoopt does
+        y = sym(plus_product_(add(x, d, -lr), d, solved, lr * lr / 2))
+        return y, None if v is None else self.manifold.transp(x, y, v)

@@ -1,65 +1,80 @@
 """Geometry is computed in float32 or better, whatever the model runs in."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+import threading
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._torch import TorchDispatchMode, tree_map_only
-
 HALF = (torch.float16, torch.bfloat16)
 
-_NOTHING = nullcontext()
-_WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
-# The last four arrive whole only in inference mode.
-_PRODUCTS = frozenset(
-    getattr(torch.ops.aten, name)
-    for name in "mm bmm mv addmm addmv addbmm baddbmm matmul einsum linear tensordot".split()  # noqa: SIM905
-)
+_BACKENDS: dict[str, Any] = {
+    "cpu": torch.backends.mkldnn.matmul,
+    "cuda": torch.backends.cuda.matmul,
+}
+_EXACT = ("none", "ieee")
+
+Settings = tuple[str | None, list[str]]  # the overall precision of products, and each backend's
 
 
-def rounds_products(tensor: Tensor) -> bool:
-    """Whether float32 products on the tensor's device are set to round to TF32 or bfloat16."""
-    if not (tensor.is_cpu or tensor.is_cuda):
-        return False
-    backend: Any = torch.backends.mkldnn if tensor.is_cpu else torch.backends.cuda
-    return backend.matmul.fp32_precision not in ("none", "ieee")
+class full_precision:
+    """A context without autocast on the tensor's device, and without TF32 or bfloat16 products.
 
-
-def full_precision(tensor: Tensor, products: bool = True) -> AbstractContextManager[Any]:
-    """A context without autocast on the tensor's device and, if asked, with exact `products`."""
-    device = "cpu" if tensor.is_cpu else tensor.device.type
-    context: AbstractContextManager[Any] = _NOTHING
-    if device != "meta" and torch.is_autocast_enabled(device):
-        context = torch.autocast(device, enabled=False)
-    return _with_wide_products(context) if products and rounds_products(tensor) else context
-
-
-@contextmanager
-def _with_wide_products(context: AbstractContextManager[Any]) -> Iterator[None]:
-    with context, _WideProducts():
-        yield
-
-
-class _WideProducts(TorchDispatchMode):
-    """Takes single-precision products in double precision, in this thread alone.
-
-    torch's own setting belongs to the whole process. Nor can a manifold be handed float64 points,
-    since its buffers and its tolerances go by the type.
+    torch's setting for products belongs to the whole process. So other threads' products are exact
+    meanwhile, and the last thread to leave puts the user's setting back.
     """
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        narrow: list[torch.dtype] = []
+    _lock = threading.Lock()
+    _inside = 0
+    _saved: Settings | None = None
 
-        def widened(tensor: Tensor) -> Tensor:
-            if tensor.dtype not in _WIDER:
-                return tensor
-            narrow.append(tensor.dtype)
-            return tensor.to(_WIDER[tensor.dtype])
+    def __init__(self, tensor: Tensor) -> None:
+        self._device = "cpu" if tensor.is_cpu else tensor.device.type
 
-        if func.overloadpacket in _PRODUCTS and "out" not in (kwargs or ()):
-            args = tree_map_only(Tensor, widened, args)
-        result = func(*args, **(kwargs or {}))
-        return result.to(narrow[0]) if narrow else result
+    def __enter__(self) -> None:
+        shared, backend = full_precision, _BACKENDS.get(self._device)
+        with shared._lock:
+            if shared._saved is None and backend and backend.fp32_precision not in _EXACT:
+                shared._saved = _make_exact()
+            shared._inside += 1
+        self._autocast = self._device != "meta" and torch.is_autocast_enabled(self._device)
+        if self._autocast:
+            torch.set_autocast_enabled(self._device, False)
+
+    def __exit__(self, *error: object) -> None:
+        if self._autocast:
+            torch.set_autocast_enabled(self._device, True)
+        shared = full_precision
+        with shared._lock:
+            shared._inside -= 1
+            if shared._saved is not None and not shared._inside:
+                _restore(shared._saved)
+                shared._saved = None
+
+
+def widest(tensor: Tensor) -> Tensor:
+    """The tensor in the most precise type that its device has."""
+    return tensor if tensor.is_mps else tensor.double()
+
+
+def _make_exact() -> Settings:
+    """torch has an overall switch and one for each backend, and raises where they disagree."""
+    own = [backend.fp32_precision for backend in _BACKENDS.values()]
+    try:
+        overall = torch.get_float32_matmul_precision()
+    except RuntimeError:  # the user set the backends' alone
+        for backend in _BACKENDS.values():
+            backend.fp32_precision = "ieee"
+        return None, own
+    torch.set_float32_matmul_precision("highest")
+    return overall, own
+
+
+def _restore(settings: Settings) -> None:
+    overall, own = settings
+    if overall is not None:
+        torch.set_float32_matmul_precision(overall)
+    for backend, precision in zip(_BACKENDS.values(), own, strict=True):
+        backend.fp32_precision = "none"  # which inherits from torch.backends.fp32_precision
+        if backend.fp32_precision != precision:
+            backend.fp32_precision = precision

@@ -5,30 +5,32 @@ import math
 import torch
 from torch import Tensor
 
-from .base import Moved, Pointwise
-from .products import dot
+from .algebra import add, dot
+from .base import Moved, VectorKernel
 
 
-class Sphere(Pointwise):
-    compiled = "sphere"
+class Sphere(VectorKernel):
+    compiled = "sphere:CompiledSphere"
 
     def family(self) -> object:
         return type(self)
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
-        return euclidean.addcmul(point, dot(point, euclidean), value=-1)
+    def gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        """g − ⟨x, g⟩x."""
+        return g.addcmul(x, dot(x, g), value=-1)
 
     tangent = gradient
 
-    def second_moment(self, point: Tensor, tangent: Tensor) -> Tensor:
-        return dot(tangent, tangent)
+    def second_moment(self, x: Tensor, v: Tensor) -> Tensor:
+        return dot(v, v)
 
-    def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
-        moved = point.add(direction, alpha=-lr)
-        norm = torch.linalg.vector_norm(moved, dim=-1, keepdim=True)
+    def retract(self, x: Tensor, d: Tensor, lr: float, v: Tensor | None) -> Moved:
+        """(x + u)/‖x + u‖. Transport is projection."""
+        y = add(x, d, -lr)
+        norm = torch.linalg.vector_norm(y, dim=-1, keepdim=True)
         # A huge step overflows the norm. On an accelerator, guarding costs less than looking.
-        if not (moved.is_cpu and math.isfinite((norm if norm.dim() == 1 else norm.sum()).item())):
-            moved.div_(moved.abs().amax(-1, keepdim=True).where(norm.isinf(), 1))
-            norm = torch.linalg.vector_norm(moved, dim=-1, keepdim=True)
-        moved.div_(norm)
-        return moved, None if carried is None else self.gradient(moved, carried)
+        if not (y.is_cpu and math.isfinite((norm if norm.dim() == 1 else norm.sum()).item())):
+            y.div_(y.abs().amax(-1, keepdim=True).where(norm.isinf(), 1))
+            norm = torch.linalg.vector_norm(y, dim=-1, keepdim=True)
+        y.div_(norm)
+        return y, None if v is None else self.gradient(y, v)

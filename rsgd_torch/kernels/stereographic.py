@@ -8,47 +8,50 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .base import Moved, Pointwise
-from .products import dot
+from .algebra import add, dot
+from .base import Moved, VectorKernel
 
 # geoopt's guards: the least denominator, and how far inside the ball's edge a point is kept.
 TINY = 1e-15
 _MARGINS = {torch.float32: 4e-3, torch.float64: 1e-5}
 
 
-class Stereographic(Pointwise):
-    compiled = "stereographic"
+class Stereographic(VectorKernel):
+    compiled = "stereographic:CompiledStereographic"
 
     @cached_property
     def k(self) -> Tensor:
         return self.manifold.k.squeeze()
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
-        p = self._p(dot(point, point))
-        return euclidean * p.mul_(p).mul_(0.25)
+    def gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        """g/λ²."""
+        p = self._p(dot(x, x))
+        return g * p.mul_(p).mul_(0.25)
 
-    def second_moment(self, point: Tensor, tangent: Tensor) -> Tensor:
-        p = self._p(dot(point, point))
-        return dot(tangent, tangent).div_(p.mul_(p).mul_(0.25))
+    def second_moment(self, x: Tensor, v: Tensor) -> Tensor:
+        """λ²‖v‖²."""
+        p = self._p(dot(x, x))
+        return dot(v, v).div_(p.mul_(p).mul_(0.25))
 
-    def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
-        moved = point.add(direction, alpha=-lr)
-        norm = torch.linalg.vector_norm(moved, dim=-1, keepdim=True)
-        moved.div_(norm.div_(largest_norm(self.k, moved.dtype)).clamp_min_(1))
-        return moved, None if carried is None else self._transport(point, moved, carried)
+    def retract(self, x: Tensor, d: Tensor, lr: float, v: Tensor | None) -> Moved:
+        """x + u, drawn back to the edge if it lies beyond."""
+        y = add(x, d, -lr)
+        norm = torch.linalg.vector_norm(y, dim=-1, keepdim=True)
+        y.div_(norm.div_(largest_norm(self.k, y.dtype)).clamp_min_(1))
+        return y, None if v is None else self._transport(x, y, v)
 
     def _p(self, squares: Tensor) -> Tensor:
         return squares.mul(self.k).add_(1).clamp_min_(TINY)
 
     def _transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        """gyr[y, −x]v · λ(x)/λ(y). Written in d = y − x, its terms do not cancel near the edge."""
-        k, d = self.k, y - x
+        """gyr[y, −x]v · λ(x)/λ(y). Written in u = y − x, its terms do not cancel near the edge."""
+        k, u = self.k, y - x
         xx, xv = dot(x, x), dot(x, v)
-        xd, dd, dv = k * dot(x, d), k * dot(d, d), k * dot(d, v)
+        xu, uu, uv = k * dot(x, u), k * dot(u, u), k * dot(u, v)
         p, xx, xv = self._p(xx), k * xx, k * xv
-        scale = 2 / (p * (p + 2 * xd) + xx * dd).clamp_min_(TINY)
-        along_x, along_d = -(p * dv + dd * xv), xv * (p + 2 * xd) - xx * dv
-        turned = v.addcmul(x, scale * along_x).addcmul_(d, scale * along_d)
+        scale = 2 / (p * (p + 2 * xu) + xx * uu).clamp_min_(TINY)
+        along_x, along_u = -(p * uv + uu * xv), xv * (p + 2 * xu) - xx * uv
+        turned = v.addcmul(x, scale * along_x).addcmul_(u, scale * along_u)
         return turned.mul_(self._p(dot(y, y)).div_(p))
 
 

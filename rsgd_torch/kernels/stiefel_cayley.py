@@ -1,17 +1,35 @@
 """The Stiefel manifold with the canonical metric and geoopt's Cayley retraction.
 
 For a step U from X, the point and the carried vector are both multiplied by the rotation
-(I − A/2)⁻¹(I + A/2), where A = UXᵀ − XUᵀ. A rotation keeps whatever error X has gathered, so each
-step ends with a Newton–Schulz correction; the size of that correction also shows whether the fast
-formula was accurate.
+(I − A/2)⁻¹(I + A/2), where A = UXᵀ − XUᵀ. Write U = XΩ + N with XᵀN = 0. The rotation ignores the
+symmetric part of Ω, and to first order it takes X to X + 2XΩ + N.
+
+A rotation keeps whatever error X has gathered, so each step ends with a Newton–Schulz correction.
+The size of that correction also shows whether the fast formula was accurate.
 """
 
 import torch
 from torch import Tensor
 
+from .algebra import (
+    add,
+    defect,
+    householder,
+    identity,
+    inner,
+    largest_entry,
+    minus_product,
+    plus_identity_,
+    plus_product,
+    plus_product_,
+    polish,
+    product,
+    sym,
+    tall_product,
+    trace_inner,
+)
 from .base import MatrixKernel, Moved
-from .linalg import add_identity_, defect, householder, identity, largest, polish, widest
-from .products import add_product, add_product_, combine, matmul
+from .precision import widest
 
 # Up to this n, the n×n system costs less than the extra calls of the r×r one.
 _DENSE_UP_TO = 40
@@ -25,125 +43,122 @@ Attempt = tuple[Tensor, Tensor | None, Tensor]
 
 
 class StiefelCayley(MatrixKernel):
-    compiled = "stiefel_cayley"
+    compiled = "stiefel_cayley:CompiledStiefelCayley"
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
-        return add_product(euclidean, point, matmul(euclidean.mT, point), -1)
+    def gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        """G − XGᵀX."""
+        return plus_product(g, x, inner(g, x), -1.0)
 
-    def tangent(self, point: Tensor, vector: Tensor) -> Tensor:
-        inside = matmul(point.mT, vector)
-        return add_product(vector, point, inside + inside.mT, -0.5)
+    def second_moment(self, x: Tensor, v: Tensor) -> Tensor:
+        """‖V‖² − ‖XᵀV‖²/2."""
+        inside = inner(x, v)
+        return add(trace_inner(v, v), trace_inner(inside, inside), -0.5)
 
-    def move(self, point: Tensor, vector: Tensor, lr: float) -> Tensor:
-        """The rotation ignores XᵀV's symmetric part, and doubles the rest of it."""
-        direction = add_product(vector, point, matmul(point.mT, vector), -0.5)
-        return self.retract(point, direction, lr, None)[0]
+    def retract(self, x: Tensor, d: Tensor, lr: float, v: Tensor | None) -> Moved:
+        rotate = _rotate_thin if _is_thin(x) else _rotate_dense
+        y, carried, error = rotate(x, d, lr, v)
+        if error.max().item() <= _tolerance(x):
+            return y, carried
+        accurate = largest_entry(error) <= _tolerance(x)
+        safe_y, safe_carried = _rotate_safely(x, d, lr, v)
+        if carried is not None and safe_carried is not None:
+            carried = torch.where(accurate, carried, safe_carried)
+        return torch.where(accurate, y, safe_y), carried
 
-    def second_moment(self, point: Tensor, tangent: Tensor) -> Tensor:
-        """‖U‖² − ‖XᵀU‖²/2."""
-        squares = super().second_moment
-        return squares(point, tangent).sub_(squares(point, matmul(point.mT, tangent)), alpha=0.5)
-
-    def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
-        rotate = _thin if _is_thin(point) else _dense
-        moved, transported, doubt = rotate(point, direction, lr, carried)
-        if doubt.max().item() <= _tolerance(point):
-            return moved, transported
-        accurate = largest(doubt) <= _tolerance(point)
-        safe_point, safe_carried = _safe(point, direction, lr, carried)
-        if transported is not None and safe_carried is not None:
-            transported = torch.where(accurate, transported, safe_carried)
-        return torch.where(accurate, moved, safe_point), transported
-
-    def descend(self, point: Tensor, euclidean: Tensor, lr: float) -> Tensor:
-        """The Riemannian gradient is not formed.
-
-        It has the Euclidean one's part outside the span of X, and twice the skew-symmetric part
-        of what lies inside.
-        """
-        if _is_thin(point):
-            moved, _, doubt = _thin(point, euclidean, lr, None, spin=2)
-        elif point.shape[-2] == point.shape[-1]:
-            moved, _, doubt = _dense(point, euclidean, 2 * lr, None)
+    def descend(self, x: Tensor, g: Tensor, lr: float) -> Tensor:
+        """The Riemannian gradient has G's N and twice its Ω, and need not be formed."""
+        if _is_thin(x):
+            y, _, error = _rotate_thin(x, g, lr, None, omega_scale=2)
+        elif x.shape[-2] == x.shape[-1]:
+            y, _, error = _rotate_dense(x, g, 2 * lr, None)
         else:
-            return super().descend(point, euclidean, lr)
-        if doubt.max().item() <= _tolerance(point):
-            return moved
-        safe, _ = _safe(point, self.gradient(widest(point), widest(euclidean)), lr, None)
-        return torch.where(largest(doubt) <= _tolerance(point), moved, safe)
+            return super().descend(x, g, lr)
+        if error.max().item() <= _tolerance(x):
+            return y
+        safe_y, _ = _rotate_safely(x, self.gradient(widest(x), widest(g)), lr, None)
+        return torch.where(largest_entry(error) <= _tolerance(x), y, safe_y)
+
+    def tangent(self, x: Tensor, v: Tensor) -> Tensor:
+        """V − X·sym(XᵀV)."""
+        return minus_product(v, x, sym(inner(x, v)))
+
+    def move(self, x: Tensor, v: Tensor, lr: float) -> Tensor:
+        """Along V with its Ω halved."""
+        return self.retract(x, plus_product(v, x, inner(x, v), -0.5), lr, None)[0]
 
 
-def _is_thin(point: Tensor) -> bool:
-    rows, columns = point.shape[-2:]
-    return rows > max(_DENSE_UP_TO, 2 * columns)
+def _is_thin(x: Tensor) -> bool:
+    n, r = x.shape[-2:]
+    return n > max(_DENSE_UP_TO, 2 * r)
 
 
-def _tolerance(point: Tensor) -> float:
-    return _ROUNDING * torch.finfo(point.dtype).eps
+def _tolerance(x: Tensor) -> float:
+    return _ROUNDING * torch.finfo(x.dtype).eps
 
 
-def _dense(point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Attempt:
+def _rotate_dense(x: Tensor, d: Tensor, lr: float, v: Tensor | None) -> Attempt:
     """Solve the n×n system. The rotation is 2(I − A/2)⁻¹ − I."""
-    outer = matmul(direction, point.mT)
-    system = identity(point.shape[-2], point).add(outer - outer.mT, alpha=lr / 2)
-    both = point if carried is None else torch.cat([point, carried], -1)
-    moved, transported = torch.lerp(both, torch.linalg.solve_ex(system, both)[0], 2), None
-    if carried is not None:
-        moved, transported = moved.chunk(2, -1)
-    error = defect(moved)
-    return add_product(moved, moved, error, -0.5), transported, error.abs_()
+    outer = product(d, x.mT)
+    system = add(identity(x.shape[-2], x), outer - outer.mT, lr / 2)
+    both = x if v is None else torch.cat([x, v], -1)
+    y = torch.lerp(both, torch.linalg.solve_ex(system, both)[0], 2)
+    if v is not None:
+        y, v = y.chunk(2, -1)
+    error = defect(y)
+    return plus_product(y, y, error, -0.5), v, error.abs_()
 
 
-def _thin(
-    point: Tensor, direction: Tensor, lr: float, carried: Tensor | None, spin: int = 1
+def _rotate_thin(
+    x: Tensor, d: Tensor, lr: float, v: Tensor | None, omega_scale: int = 1
 ) -> Attempt:
     """Solve an r×r system, in O(nr) memory.
 
-    Write U = XΩ + N with XᵀN = 0, and let K = I − Ω + NᵀN/4. The 2r×2r Woodbury system then has
-    the Schur complement K, and the rotation takes V to V − 2XXᵀV + (2X + N)K⁻¹(X − N/2)ᵀV.
+    Let R = 2X + N and K = I − Ω + NᵀN/4, the Schur complement of the 2r×2r Woodbury system. The
+    rotation takes V to V − 2XXᵀV + RK⁻¹(X − N/2)ᵀV, and so X to RK⁻¹ − X.
 
-    All of these are combinations of the columns of X, U and V. So the work is done on their
-    coefficients, between one tall product for the inner products and one for each result.
+    All of these are combinations of the columns of S = [X D V]. So the work is done on their
+    coefficients, between one tall product for SᵀS and one for each result.
     """
-    rank = point.shape[-1]
-    parts = [point, direction, *([] if carried is None or carried is direction else [carried])]
+    r = x.shape[-1]
+    parts = [x, d] if v is None or v is d else [x, d, v]
     span = torch.cat(parts, -1)
-    gram = matmul(span.mT, span)
-    x, u, *others = identity(gram.shape[-1], gram).expand_as(gram).chunk(len(parts), -1)
-    with_x, with_u = gram.narrow(-2, 0, rank), gram.narrow(-2, rank, rank)
-    inside = with_x.narrow(-1, rank, rank)
-    normal = add_product(u, x, inside, lr, beta=-lr)
-    with_normal = matmul(normal.mT, gram)
-    system = add_product_(inside - inside.mT, with_normal, normal, 0.25, beta=spin * lr / 2)
-    unit = identity(rank, gram)
-    inverse = torch.linalg.inv_ex(system.add_(unit))[0]
-    reach = torch.add(normal, x, alpha=2)
-    moved = add_product(x, reach, inverse, 1, beta=-1)
-    error = matmul(moved.mT, matmul(gram, moved)).sub_(unit)
-    moved = matmul(span, add_product(moved, moved, error, -0.5))
-    length = with_u.narrow(-1, rank, rank) * (lr * lr * _tolerance(point) / _MAX_MAGNIFICATION)
-    doubt = torch.maximum(error.abs_(), length)
-    if carried is None:
-        return moved, None, doubt
-    v, along = others[0] if others else u, with_x[..., -rank:]
-    solved = matmul(inverse, along.add(with_normal[..., -rank:], alpha=-0.5))
-    return moved, matmul(span, add_product_(add_product(v, x, along, -2), reach, solved, 1)), doubt
+    gram = inner(span, span)
+    coefficients = identity(gram.shape[-1], gram).expand_as(gram).chunk(len(parts), -1)
+    x, d = coefficients[:2]
+    x_span, d_span = gram.narrow(-2, 0, r), gram.narrow(-2, r, r)  # XᵀS and DᵀS
+    inside, unit = x_span.narrow(-1, r, r), identity(r, gram)
+
+    normal = plus_product(d, x, inside, lr, -lr)
+    normal_span = inner(normal, gram)
+    k = plus_product_(inside - inside.mT, normal_span, normal, 0.25, omega_scale * lr / 2)
+    k_inverse = torch.linalg.inv_ex(k.add_(unit))[0]
+    big_r = add(normal, x, 2)
+    y = plus_product(x, big_r, k_inverse, 1, -1)
+
+    error = inner(y, product(gram, y)).sub_(unit)
+    y = product(span, plus_product(y, y, error, -0.5))
+    length = d_span.narrow(-1, r, r) * (lr * lr * _tolerance(x) / _MAX_MAGNIFICATION)
+    error = torch.maximum(error.abs_(), length)
+    if v is None:
+        return y, None, error
+    along = x_span[..., -r:]
+    solved = product(k_inverse, add(along, normal_span[..., -r:], -0.5))
+    v = plus_product_(plus_product(coefficients[-1], x, along, -2), big_r, solved)
+    return y, product(span, v), error
 
 
-def _safe(point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
+def _rotate_safely(x: Tensor, d: Tensor, lr: float, v: Tensor | None) -> Moved:
     """Rotate within an orthonormal basis of the span of X and U, for a step of any size or rank."""
-    columns = point.shape[-1]
-    start = widest(point)
-    basis, coordinates = torch.linalg.qr(torch.cat([start, widest(direction) * -lr], -1))
-    x, u = coordinates.split(columns, -1)
-    half = (u @ x.mT - x @ u.mT) / 2
+    start = widest(x)
+    basis, coordinates = torch.linalg.qr(torch.cat([start, widest(d) * -lr], -1))
+    small_x, small_u = coordinates.split(x.shape[-1], -1)
+    half = (small_u @ small_x.mT - small_x @ small_u.mT) / 2
     # The rotation saturates long before this size, beyond which the identity is lost to rounding.
-    half = half / (largest(half) * torch.finfo(half.dtype).eps ** 0.75).clamp(min=1)
-    rotation = torch.linalg.solve_ex(add_identity_(-half), add_identity_(half))[0]
-    change = add_identity_(householder(rotation), -1)
+    half = half / (largest_entry(half) * torch.finfo(half.dtype).eps ** 0.75).clamp(min=1)
+    rotation = torch.linalg.solve_ex(plus_identity_(-half), plus_identity_(half))[0]
+    change = plus_identity_(householder(rotation), -1)
 
     def rotate(vector: Tensor) -> Tensor:
-        return vector + combine(basis, change @ (basis.mT @ vector))
+        return vector + tall_product(basis, change @ (basis.mT @ vector))
 
-    moved = polish(rotate(start)).to(point.dtype)
-    return moved, None if carried is None else rotate(widest(carried)).to(point.dtype)
+    return polish(rotate(start)).to(x.dtype), None if v is None else rotate(widest(v)).to(x.dtype)

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
+from .algebra import identity, inner, polish, product, tall_product
 from .base import Moved
-from .linalg import identity, polish
-from .products import combine, matmul
 from .stiefel_qr import StiefelQR
 
 # Up to this size, the call costs more than the arithmetic, so two exponentials share one.
@@ -13,19 +12,19 @@ _TOGETHER_UP_TO = 32
 
 
 class StiefelGeodesic(StiefelQR):
-    compiled = "stiefel_geodesic"
+    compiled = "stiefel_geodesic:CompiledStiefelGeodesic"
 
-    def retract(self, point: Tensor, direction: Tensor, lr: float, carried: Tensor | None) -> Moved:
-        """[X U]·exp([[Ω, −UᵀU], [I, Ω]])·[I; 0]·exp(−Ω), for the step U and Ω = XᵀU."""
-        columns = point.shape[-1]
-        both = torch.cat([point, direction * -lr], -1)
-        step = both[..., columns:]
-        turn, gram = matmul(both.mT, step).chunk(2, -2)
-        upper = torch.cat([turn, -gram], -1)
-        lower = torch.cat([identity(columns, turn).expand_as(turn), turn], -1)
-        flow, back = _exponentials(torch.cat([upper, lower], -2), -turn)
-        moved = polish(combine(both, matmul(flow[..., :columns], back)))
-        return moved, None if carried is None else self.gradient(moved, carried)
+    def retract(self, x: Tensor, d: Tensor, lr: float, v: Tensor | None) -> Moved:
+        """[X U]·exp([[Ω, −UᵀU], [I, Ω]])·[I; 0]·exp(−Ω), for Ω = XᵀU."""
+        r = x.shape[-1]
+        span = torch.cat([x, d * -lr], -1)
+        u = span[..., r:]
+        omega, gram = inner(span, u).chunk(2, -2)
+        upper = torch.cat([omega, -gram], -1)
+        lower = torch.cat([identity(r, omega).expand_as(omega), omega], -1)
+        flow, back = _exponentials(torch.cat([upper, lower], -2), -omega)
+        y = polish(tall_product(span, product(flow[..., :r], back)))
+        return y, None if v is None else self.gradient(y, v)
 
 
 def _exponentials(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:

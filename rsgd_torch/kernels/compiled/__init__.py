@@ -1,8 +1,17 @@
-"""The kernels again, for small parameters on the CPU, where torch's calls outweigh their work.
+"""The kernels again, for the CPU, where torch's calls outweigh a small step's work.
 
-They take NumPy arrays of three dimensions: ``stack[k, j]`` is column j of matrix k, so that inner
-loops run down a column, and a vector is a matrix of one column. Loops are compiled by Numba.
-No kernel touches a tensor: `memory` hands out stacks, and copies the results back.
+They take stacks: NumPy arrays in which ``stack[k, j]`` is column j of matrix k, so that inner loops
+run down a column. A vector is a matrix of one column. Loops are compiled by Numba, and each checks
+its shapes first. No kernel touches a tensor: `memory` hands out stacks, and copies results back.
 
-This file and `stacks` do not import Numba. The first step that needs another imports it.
+This file does not import Numba. The first step that needs another file here does.
 """
+
+import numpy as np
+
+Stack = np.ndarray
+Moved = tuple[Stack, Stack | None]  # the new point, and the vector that was carried there
+
+
+class Declined(Exception):
+    """This step is one for the torch kernel: too long, not finite, or on unusual tensors."""

@@ -1,23 +1,62 @@
-"""What the compiled kernels share."""
+"""What the compiled kernels share: their layout in memory, and arithmetic entry by entry."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from .products import average_squares, combination, over_root
-from .stacks import Layout, Moved, Stack
+from . import Moved, Stack
+from .algebra import add, combination
+from .columns import check_alike, flat
+from .jit import jit
+from .simd import load, store, width
+
+
+class Layout(NamedTuple):
+    """A tensor as row-major blocks. A point is a block if `tall`, or else a block's transpose."""
+
+    blocks: int
+    rows: int
+    columns: int
+    tall: bool
+
+
+def _average(a: Stack, b: Stack, kept: float) -> Stack:
+    return combination(kept, a, 1 - kept, b)
+
+
+@jit
+def _average_squares(a: Stack, b: Stack, kept: float) -> Stack:
+    check_alike(a, b)
+    out = np.empty(a.shape, a.dtype)
+    result, old, new = flat(out), flat(a), flat(b)
+    for i in range(0, a.size, width(a)):
+        entries = load(new, 0, 0, i)
+        store(result, 0, 0, i, kept * load(old, 0, 0, i) + ((1 - kept) * entries) * entries)
+    return out
+
+
+@jit
+def _over_root(a: Stack, b: Stack, eps: float) -> Stack:
+    check_alike(a, b)
+    out = np.empty(a.shape, a.dtype)
+    result, above, below, least = flat(out), flat(a), flat(b), a.dtype.type(eps)
+    for i in range(a.size):
+        result[0, 0, i] = above[0, 0, i] / (np.sqrt(below[0, 0, i]) + least)
+    return out
 
 
 class Compiled:
-    """A geometry on stacks. It is made for one step, of tensors of the type `stored`."""
+    """A `Geometry` on stacks of matrices. It is made for one step of tensors of type `stored`."""
 
+    entrywise = False
+    # The fewest dimensions of a parameter.
+    ndim = 2
     # Past this n·r², torch's threads and blocking win.
     most_work = 2**22
     # The type to compute in, if not the stored one.
     dtype: type | None = None
-    entrywise = False
 
     def __init__(self, manifold: Any, stored: torch.dtype) -> None:
         pass
@@ -26,45 +65,40 @@ class Compiled:
     def layout(shape: torch.Size) -> Layout:
         return Layout(math.prod(shape[:-2]), shape[-2], shape[-1], True)
 
-    def gradient(self, point: Stack, euclidean: Stack) -> Stack:
+    def gradient(self, x: Stack, g: Stack) -> Stack:
         raise NotImplementedError
 
-    def second_moment(self, point: Stack, tangent: Stack) -> Stack:
+    def second_moment(self, x: Stack, v: Stack) -> Stack:
         raise NotImplementedError
 
-    def retract(self, point: Stack, direction: Stack, lr: float, carried: Stack | None) -> Moved:
+    def retract(self, x: Stack, d: Stack, lr: float, v: Stack | None) -> Moved:
         raise NotImplementedError
 
-    def descend(self, point: Stack, euclidean: Stack, lr: float) -> Stack:
-        return self.retract(point, self.gradient(point, euclidean), lr, None)[0]
+    def descend(self, x: Stack, g: Stack, lr: float) -> Stack:
+        return self.retract(x, self.gradient(x, g), lr, None)[0]
 
-    def tangent(self, point: Stack, vector: Stack) -> Stack:
-        return self.gradient(point, vector)
+    def outward(self, x: Stack) -> Stack:
+        return self.gradient(x, x)
 
-    def move(self, point: Stack, vector: Stack, lr: float) -> Stack:
-        return self.descend(point, vector, lr)
+    # These two hold for the Euclidean metric.
 
-    def outward(self, point: Stack) -> Stack:
-        return self.gradient(point, point)
+    def tangent(self, x: Stack, v: Stack) -> Stack:
+        return self.gradient(x, v)
 
-    def add(self, a: Stack, b: Stack, scale: float) -> Stack:
-        return combination(1.0, a, scale, b)
+    def move(self, x: Stack, v: Stack, lr: float) -> Stack:
+        return self.descend(x, v, lr)
 
-    def average(self, a: Stack, b: Stack, kept: float) -> Stack:
-        return combination(kept, a, 1 - kept, b)
-
-    def average_squares(self, a: Stack, b: Stack, kept: float) -> Stack:
-        return average_squares(a, b, kept)
-
-    def maximum(self, a: Stack, b: Stack) -> Stack:
-        return np.maximum(a, b)
-
-    def over_root(self, a: Stack, b: Stack, eps: float) -> Stack:
-        return over_root(a, b, eps)
+    add = staticmethod(add)
+    average = staticmethod(_average)
+    average_squares = staticmethod(_average_squares)
+    maximum = staticmethod(np.maximum)
+    over_root = staticmethod(_over_root)
 
 
-class OnVectors(Compiled):
+class CompiledVectors(Compiled):
     """For a manifold whose points lie along the last dimension."""
+
+    ndim = 1
 
     @staticmethod
     def layout(shape: torch.Size) -> Layout:

@@ -1,32 +1,41 @@
 """The Grassmann manifold with the polar retraction."""
 
+from . import Moved, Stack
+from .algebra import (
+    add,
+    identity_plus,
+    inner,
+    inverse_root,
+    minus_product,
+    norm_bound,
+    plus_product,
+    product,
+    trace_inner,
+)
 from .base import Compiled
-from .products import add_product, combination, dots, inner, product
-from .squares import blend, inverse_root, largest
-from .stacks import Moved, Stack
 
 
-class Kernel(Compiled):
+class CompiledGrassmannPolar(Compiled):
     entrywise = True
 
-    def gradient(self, point: Stack, euclidean: Stack) -> Stack:
+    def gradient(self, x: Stack, g: Stack) -> Stack:
         """G − XXᵀG."""
-        return add_product(1.0, euclidean, -1.0, point, inner(point, euclidean))
+        return minus_product(g, x, inner(x, g))
 
-    def second_moment(self, point: Stack, tangent: Stack) -> Stack:
-        return dots(tangent, tangent)
+    def second_moment(self, x: Stack, v: Stack) -> Stack:
+        return trace_inner(v, v)
 
-    def retract(self, point: Stack, direction: Stack, lr: float, carried: Stack | None) -> Moved:
-        moved = _polar(combination(1.0, point, -lr, direction))
-        return moved, None if carried is None else self.gradient(moved, carried)
+    def retract(self, x: Stack, d: Stack, lr: float, v: Stack | None) -> Moved:
+        """The polar factor of X + U. Transport is projection."""
+        y = _polar(add(x, d, -lr))
+        return y, None if v is None else self.gradient(y, v)
 
-    def descend(self, point: Stack, euclidean: Stack, lr: float) -> Stack:
-        """X − lr·(G − XXᵀG) is X(I + lr·XᵀG) − lr·G."""
-        weights = blend(inner(point, euclidean), lr, 0.0, 1.0)
-        return _polar(add_product(-lr, euclidean, 1.0, point, weights))
+    def descend(self, x: Stack, g: Stack, lr: float) -> Stack:
+        """X + U is X(I + lr·XᵀG) − lr·G."""
+        return _polar(plus_product(g, x, identity_plus(inner(x, g), lr), beta=-lr))
 
 
 def _polar(w: Stack) -> Stack:
     """W(WᵀW)^(-1/2)."""
     gram = inner(w, w)
-    return product(w, inverse_root(gram, largest(blend(gram, 1.0, 0.0, -1.0))))
+    return product(w, inverse_root(gram, norm_bound(identity_plus(gram, 1.0, -1.0))))

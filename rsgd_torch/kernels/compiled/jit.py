@@ -9,25 +9,22 @@ from typing import Any
 
 import numba
 from numba.core import caching, serialize
-from numba.core.errors import NumbaError
 from numba.extending import register_jitable
 
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
 
-
-FAILURE = NumbaError
-
 # Sums may be reordered, but NaN and infinity keep their meaning.
 _OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
-# Numba would watch a function's own file, and miss a change to a part that it calls.
+# Numba would watch a function's own file, and miss a change to a function or a constant that it
+# takes from another. Compiled code takes them from `kernels` alone.
 _SOURCES = hashlib.sha256(
-    b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))
+    b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))
 ).digest()
 
-# For a function that only compiled ones call. It becomes part of each.
-part = register_jitable(forceinline=True, **_OPTIONS)
+# For a function that becomes part of each compiled one that calls it. To Python it stays plain.
+inline = register_jitable(forceinline=True, **_OPTIONS)
 
 
 def jit(function: Callable[..., Any]) -> Any:

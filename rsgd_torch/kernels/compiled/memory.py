@@ -1,17 +1,21 @@
-"""Check tensors, so that their memory can be copied to stacks and back."""
+"""Check tensors, and copy their memory to stacks and back. No other code follows a pointer."""
 
 from collections.abc import Iterable
 from operator import sub
+from typing import Any
 
+import numba
 import numpy as np
 import torch
+from numba.extending import intrinsic
 from torch import Tensor
 from torch.autograd.graph import increment_version
 
-from ..._torch import guard, is_ordinary, sparse_indices, sparse_values
-from .base import Compiled
-from .copying import aligned, copy, sum_rows, view
-from .stacks import Declined, Layout, Stack
+from ..._torch import is_ordinary
+from . import Declined, Stack
+from .base import Compiled, Layout
+from .jit import inline, jit
+from .simd import transpose_block
 
 _NUMPY: dict[torch.dtype, np.dtype] = {
     torch.float32: np.dtype(np.float32),
@@ -19,21 +23,21 @@ _NUMPY: dict[torch.dtype, np.dtype] = {
 }
 
 
-class Transfer:
-    """For like tensors in so many `roles`: the gradients, and then those that are written to.
+class Memory:
+    """For so many `lists` of like tensors, end to end: the gradients, then those written to.
 
+    Later tensors must have the class, type, device, shape and strides of those that were checked.
     A tensor of another type, or with unusual strides, is reached through a contiguous copy.
     """
 
-    def __init__(self, tensors: list[Tensor], roles: int, kernel: type[Compiled]) -> None:
-        self._roles, self._each = roles, len(tensors) // roles
+    def __init__(self, tensors: list[Tensor], lists: int, kernel: type[Compiled]) -> None:
+        self._lists, self._each = lists, len(tensors) // lists
         like = tensors[self._each]
         self.stored = torch.float64 if like.dtype is torch.float64 else torch.float32
         self._stored = _NUMPY[self.stored]
         self._working = np.dtype(kernel.dtype or self._stored)
         self._layout = layout = kernel.layout(like.shape)
         self._bytes = like.numel() * self.stored.itemsize
-        self._guard = guard(tensors)
         self._indirect, swaps = [], []
         for place, tensor in enumerate(tensors):
             _check(tensor, like.shape, written=place >= self._each)
@@ -43,15 +47,12 @@ class Transfer:
                 by_columns = False
             swaps.append(layout.tall != by_columns)
         self._swaps = np.array(swaps)
-        self._shape = _stack_shape(layout, self._each)
+        self._shape = stack_shape(layout, self._each)
         self._apart: list[int] = []
         self._as_is = self._each == 1 and self._working == self._stored and not any(swaps)
 
-    def fits(self, tensors: list[Tensor]) -> bool:
-        return self._guard(*tensors)
-
     def read(self, tensors: list[Tensor]) -> Iterable[Stack]:
-        """A stack for each role. It may be the tensor's own memory, so it must not be kept."""
+        """A stack for each list. It may be the tensor's own memory, so it must not be kept."""
         if self._indirect:
             tensors = self._held = tensors.copy()
             for place in self._indirect:
@@ -59,8 +60,8 @@ class Transfer:
                 tensors[place] = blank.copy_(tensors[place])
         self._addresses = np.array(starts := self._starts(tensors), np.int64)
         if self._as_is:
-            return [view(start, *self._shape, self._stored) for start in starts]
-        return self._gather(self._roles)
+            return [_view(start, *self._shape, self._stored) for start in starts]
+        return self._gather(self._lists)
 
     def write(self, tensors: list[Tensor], stacks: list[Stack]) -> None:
         """Put back what `read` took, but for the gradients."""
@@ -83,75 +84,24 @@ class Transfer:
             self._apart = written
         return starts
 
-    def _gather(self, roles: int) -> Stack:
+    def _gather(self, lists: int) -> Stack:
         count, columns, rows = self._shape
-        stacks = aligned(roles * count, columns, rows, self._working)
-        copy(self._addresses, self._swaps, 0, len(self._addresses), self._stored, stacks, False)
-        return stacks.reshape(roles, count, columns, rows)
+        stacks = _aligned(lists * count, columns, rows, self._working)
+        _copy(self._addresses, self._swaps, 0, len(self._addresses), self._stored, stacks, False)
+        return stacks.reshape(lists, count, columns, rows)
 
     def _scatter(self, first: int, stacks: list[Stack]) -> None:
-        if [stack.shape for stack in stacks] != [self._shape] * (self._roles - 1):
-            raise ValueError(f"a rule must return {self._roles - 1} arrays of {self._shape}")
+        if [stack.shape for stack in stacks] != [self._shape] * (self._lists - 1):
+            raise ValueError(f"a rule must return {self._lists - 1} arrays of {self._shape}")
         each = (len(self._addresses) - first) // len(stacks)
         for stack in stacks:
-            copy(self._addresses, self._swaps, first, each, self._stored, stack, True)
+            _copy(self._addresses, self._swaps, first, each, self._stored, stack, True)
             first += each
 
 
-class Rows(Transfer):
-    """For a sparse gradient. Each row that it touches is moved as a tensor of its own."""
-
-    def __init__(self, tensors: list[Tensor], roles: int, kernel: type[Compiled]) -> None:
-        tables = tensors[1:]
-        super().__init__([tables[0], *tables], roles, kernel)
-        if self._indirect or not all(map(Tensor.is_contiguous, tables)):
-            raise Declined  # a copy would be work on the whole table
-        self._table, self._guard = tables[0].shape, guard(tables)
-        self._layout = kernel.layout(self._table[1:])
-
-    def fits(self, tensors: list[Tensor]) -> bool:
-        return self._guard(*tensors[1:])
-
-    def read(self, tensors: list[Tensor]) -> Iterable[Stack]:
-        starts = self._starts([tensors[1], *tensors[1:]])[1:]
-        rows, sums = self._coalesced(tensors[0])
-        self._addresses = np.add.outer(starts, rows * (self._bytes // self._table[0])).ravel()
-        self._swaps = np.full(len(self._addresses), self._layout.tall)
-        self._shape = _stack_shape(self._layout, len(rows))
-        blocks = sums.reshape(-1, self._layout.rows, self._layout.columns)
-        grad = np.ascontiguousarray(
-            blocks.swapaxes(1, 2) if self._layout.tall else blocks, self._working
-        )
-        return [grad, *self._gather(self._roles - 1)]
-
-    def write(self, tensors: list[Tensor], stacks: list[Stack]) -> None:
-        self._scatter(0, stacks)
-        increment_version(tensors[1:])
-
-    def _coalesced(self, grad: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct rows, each checked to be in the table, and the sum of each one's values."""
-        usual = is_ordinary(type(grad)) and grad.is_cpu and grad.dtype is self.stored
-        if not usual or grad.shape != self._table or grad.sparse_dim() != 1:
-            raise Declined
-        indices = sparse_indices(grad).numpy()
-        values = sparse_values(grad).numpy(force=True)
-        if not values.size or values.shape != (indices.size, *self._table[1:]):
-            raise Declined
-        values = np.ascontiguousarray(values).reshape(indices.size, -1)
-        rows, sums = np.empty(indices.size, np.int64), np.zeros(values.shape, self._stored)
-        places = np.zeros(2 << indices.size.bit_length(), np.int64)
-        count = sum_rows(indices.ravel(), values, self._table[0], places, rows, sums)
-        if count < 0:
-            raise IndexError(
-                f"a sparse gradient names a row outside its {self._table[0]} rows: build it with "
-                "check_invariants=True to find where"
-            )
-        return rows[:count], sums[:count]
-
-
-def _stack_shape(layout: Layout, tensors: int) -> tuple[int, int, int]:
-    count, rows, columns, tall = layout
-    return (tensors * count, columns, rows) if tall else (tensors * count, rows, columns)
+def stack_shape(layout: Layout, tensors: int) -> tuple[int, int, int]:
+    blocks, rows, columns, tall = layout
+    return (tensors * blocks, columns, rows) if tall else (tensors * blocks, rows, columns)
 
 
 def _check(tensor: Tensor, shape: torch.Size, written: bool) -> None:
@@ -173,3 +123,67 @@ def _is_by_columns(tensor: Tensor, layout: Layout) -> bool:
         and tensor.shape[-2:] == (layout.rows, layout.columns)
         and tensor.mT.is_contiguous()
     )
+
+
+@intrinsic
+def _pointer(typing: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(numba.types.voidptr))
+
+    return numba.types.voidptr(address), generate
+
+
+@jit
+def _aligned(count: int, columns: int, rows: int, dtype: np.dtype) -> Stack:
+    """An empty stack. Numba aligns its arrays for vector loads, as NumPy does not."""
+    return np.empty((count, columns, rows), dtype)
+
+
+@jit
+def _view(address: int, count: int, columns: int, rows: int, dtype: np.dtype) -> Stack:
+    return numba.carray(_pointer(address), (count, columns, rows), dtype)
+
+
+@jit
+def _copy(
+    addresses: np.ndarray,
+    swaps: np.ndarray,
+    first: int,
+    count: int,
+    dtype: np.dtype,
+    stack: Stack,
+    back: bool,
+) -> None:
+    """Fill the stack with an equal share from each of `count` addresses, or the reverse.
+
+    Where an address has its swap set, each matrix there is the transpose of the stack's.
+    """
+    size, columns, rows = stack.size // count, stack.shape[1], stack.shape[2]
+    flat = stack.reshape(stack.size)
+    for number in range(count):
+        theirs = numba.carray(_pointer(addresses[first + number]), size, dtype)
+        ours = flat[number * size : (number + 1) * size]
+        if back:
+            _move(ours, theirs, swaps[first + number], columns, rows)
+        else:
+            _move(theirs, ours, swaps[first + number], rows, columns)
+
+
+@inline
+def _move(source: np.ndarray, target: np.ndarray, swap: bool, height: int, length: int) -> None:
+    """If `swap`, transpose each of the source's blocks of `height` lines of `length` numbers."""
+    if not swap:
+        for i in range(len(source)):
+            target[i] = source[i]
+        return
+    for start in range(0, len(source), height * length):
+        if min(height, length) < 4:
+            for i in range(height):
+                for j in range(length):
+                    target[start + j * height + i] = source[start + i * length + j]
+        else:
+            for line in range(0, height, 4):
+                for place in range(0, length, 4):
+                    i, j = min(line, height - 4), min(place, length - 4)  # the last ones overlap
+                    here, there = start + i * length + j, start + j * height + i
+                    transpose_block(source, here, length, target, there, height)

@@ -5,65 +5,62 @@ import math
 import numpy as np
 import torch
 
-from .base import Compiled
-from .products import add_product, dots, product
-from .squares import blend, check_positive_definite, inverse, inverse_root
-from .stacks import Layout, Moved, Stack
+from . import Moved, Stack
+from .algebra import (
+    check_positive_definite,
+    identity_plus,
+    identity_plus_sym,
+    inverse,
+    inverse_root,
+    plus_product,
+    product,
+    sym,
+    trace_inner,
+    transposed,
+)
+from .base import Compiled, Layout
 
 
-class Kernel(Compiled):
+class CompiledPositiveDefinite(Compiled):
     @staticmethod
     def layout(shape: torch.Size) -> Layout:
         return Compiled.layout(shape)._replace(tall=False)  # the transpose serves as well
 
-    def gradient(self, point: Stack, euclidean: Stack) -> Stack:
+    def gradient(self, x: Stack, g: Stack) -> Stack:
         """X·sym(G)·X."""
-        return product(product(point, _symmetric(euclidean)), point)
+        return product(product(x, sym(g)), x)
 
-    def second_moment(self, point: Stack, tangent: Stack) -> Stack:
-        """tr(B²), for B = UX⁻¹."""
-        return _trace_of_square(product(tangent, inverse(point)))
+    def second_moment(self, x: Stack, v: Stack) -> Stack:
+        """tr(B²), for B = VX⁻¹."""
+        return _trace_of_square(product(v, inverse(x)))
 
-    def retract(self, point: Stack, direction: Stack, lr: float, carried: Stack | None) -> Moved:
-        """Y = X + U + BU/2, for the step U and B = UX⁻¹.
+    def retract(self, x: Stack, d: Stack, lr: float, v: Stack | None) -> Moved:
+        """Y = sym(X + (I + B/2)U), for B = UX⁻¹.
 
         Transport takes V to EVEᵀ, where E = (YX⁻¹)^(1/2) and YX⁻¹ = I + B + B²/2.
         """
-        ratio = add_product(0.0, point, -lr, direction, inverse(point))
-        moved = _advance(point, direction, lr, ratio)
-        if carried is None:
-            return moved, None
-        size = math.sqrt(abs(_trace_of_square(ratio).max()))  # B's eigenvalues are real
-        growth = add_product(1.0, blend(ratio, 1.0, 0.0, 1.0), 0.5, ratio, ratio)
-        root = product(growth, inverse_root(growth, size + size * size / 2))
-        return moved, _symmetric(product(product(root, carried), _transposed(root)))
+        b = plus_product(x, d, inverse(x), -lr, beta=0.0)
+        y = sym(plus_product(x, identity_plus(b, 0.5), d, -lr))
+        if v is None:
+            return y, None
+        size = math.sqrt(abs(_trace_of_square(b).max()))  # B's eigenvalues are real
+        growth = plus_product(identity_plus(b, 1.0), b, b, 0.5)
+        e = product(growth, inverse_root(growth, size + size * size / 2))
+        return y, sym(product(product(e, v), transposed(e)))
 
-    def descend(self, point: Stack, euclidean: Stack, lr: float) -> Stack:
-        """Along the gradient, B is −lr·X·sym(G), which needs no inverse."""
-        check_positive_definite(point)
-        ratio = product(point, blend(euclidean, -lr / 2, -lr / 2, 0.0))
-        return _advance(point, product(ratio, point), -1.0, ratio)
+    def descend(self, x: Stack, g: Stack, lr: float) -> Stack:
+        """Along the gradient, B is −lr·X·sym(G), which needs no inverse, and U is BX."""
+        check_positive_definite(x)
+        b = product(x, identity_plus_sym(g, -lr, beta=0.0))
+        return sym(plus_product(x, identity_plus(b, 0.5), product(b, x)))
 
-    def outward(self, point: Stack) -> Stack:
+    def outward(self, x: Stack) -> Stack:
         """X·log X."""
-        check_positive_definite(point)
-        values, vectors = np.linalg.eigh(point)
+        check_positive_definite(x)
+        values, vectors = np.linalg.eigh(x)
         values = values.clip(min=np.finfo(values.dtype).tiny)[:, None]
         return (vectors * (values * np.log(values))) @ vectors.swapaxes(1, 2)
 
 
-def _advance(point: Stack, direction: Stack, lr: float, ratio: Stack) -> Stack:
-    """X + (I + B/2)U."""
-    return _symmetric(add_product(1.0, point, -lr, blend(ratio, 0.5, 0.0, 1.0), direction))
-
-
-def _symmetric(a: Stack) -> Stack:
-    return blend(a, 0.5, 0.5, 0.0)
-
-
-def _transposed(a: Stack) -> Stack:
-    return blend(a, 0.0, 1.0, 0.0)
-
-
 def _trace_of_square(a: Stack) -> Stack:
-    return dots(_transposed(a), a)
+    return trace_inner(transposed(a), a)

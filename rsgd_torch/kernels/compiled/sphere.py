@@ -4,42 +4,45 @@ import math
 
 import numpy as np
 
-from .base import OnVectors
+from . import Declined, Moved, Stack
+from .algebra import add, trace_inner
+from .base import CompiledVectors
+from .columns import check_alike, scale_column, set_vector, vector_dot
 from .jit import jit
-from .products import combination, dot, dots, mix
-from .stacks import Declined, Moved, Stack
 
 
-class Kernel(OnVectors):
+class CompiledSphere(CompiledVectors):
     entrywise = True
 
-    def gradient(self, point: Stack, euclidean: Stack) -> Stack:
-        return _project(point, euclidean)
+    def gradient(self, x: Stack, g: Stack) -> Stack:
+        return _project(x, g)
 
-    def second_moment(self, point: Stack, tangent: Stack) -> Stack:
-        return dots(tangent, tangent)
+    def second_moment(self, x: Stack, v: Stack) -> Stack:
+        return trace_inner(v, v)
 
-    def retract(self, point: Stack, direction: Stack, lr: float, carried: Stack | None) -> Moved:
-        if not _normalize(moved := combination(1.0, point, -lr, direction)):
+    def retract(self, x: Stack, d: Stack, lr: float, v: Stack | None) -> Moved:
+        """(x + u)/‖x + u‖. Transport is projection."""
+        if not _normalize_(y := add(x, d, -lr)):
             raise Declined
-        return moved, None if carried is None else _project(moved, carried)
+        return y, None if v is None else _project(y, v)
 
 
 @jit
 def _project(x: Stack, v: Stack) -> Stack:
     """v − ⟨x, v⟩x."""
+    check_alike(x, v)
     out = np.empty(x.shape, x.dtype)
-    for k in range(len(x)):
-        mix(out, k, 0, 1.0, v, -dot(x, v, k, 0, 0, 0), x, 0)
+    for row in range(len(x)):
+        set_vector(out, row, 1.0, v, -vector_dot(x, v, row), x)
     return out
 
 
 @jit
-def _normalize(y: Stack) -> bool:
+def _normalize_(y: Stack) -> bool:
     """In place. False if a squared length is zero or not finite."""
-    for k in range(len(y)):
-        square = dot(y, y, k, 0, 0, 0)
+    for row in range(len(y)):
+        square = vector_dot(y, y, row)
         if not 0 < square < math.inf:
             return False
-        mix(y, k, 0, 1 / math.sqrt(square), y, 0.0, y, 0)
+        scale_column(y, row, 0, 1 / math.sqrt(square))
     return True

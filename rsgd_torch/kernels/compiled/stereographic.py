@@ -9,99 +9,113 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..stereographic import TINY
-from .base import OnVectors
-from .curvature import curvature_and_edge
-from .jit import jit, part
-from .lanes import load, store, total, width, zeros
-from .products import combination, dot, mix
-from .stacks import Moved, Stack
+from ..._torch import own_tensors
+from ..stereographic import TINY, largest_norm
+from . import Moved, Stack
+from .algebra import add
+from .base import CompiledVectors
+from .columns import check_alike, scale_column, set_vector, vector_dot
+from .jit import inline, jit
+from .simd import load, store, total, width, zeros
+
+# Reading the curvature and the edge as geoopt rounds them takes longer than a small step. So they
+# are kept, by the value of the parameter that they come from.
+_CURVATURES: dict[Any, tuple[float, float]] = {}
 
 
-class Kernel(OnVectors):
+class CompiledStereographic(CompiledVectors):
     def __init__(self, manifold: Any, stored: torch.dtype) -> None:
-        self.k, self.edge = curvature_and_edge(manifold, stored)
+        tensors = own_tensors(manifold)
+        name = "k" if "k" in tensors else "isp_c" if "isp_c" in tensors else "isp_k"
+        key = name, tensors[name].item(), tensors[name].dtype, stored
+        if (known := _CURVATURES.get(key)) is None:
+            if len(_CURVATURES) > 1000:  # a learned curvature is new at each step
+                _CURVATURES.clear()
+            known = _CURVATURES[key] = manifold.k.item(), largest_norm(manifold.k, stored).item()
+        self.k, self.edge = known
 
-    def gradient(self, point: Stack, euclidean: Stack) -> Stack:
-        return _add_gradient(0.0, point, 1.0, euclidean, self.k)
+    def gradient(self, x: Stack, g: Stack) -> Stack:
+        return _plus_gradient(0.0, x, 1.0, g, self.k)
 
-    def second_moment(self, point: Stack, tangent: Stack) -> Stack:
-        return _squared_lengths(point, tangent, self.k)
+    def second_moment(self, x: Stack, v: Stack) -> Stack:
+        return _squared_lengths(x, v, self.k)
 
-    def retract(self, point: Stack, direction: Stack, lr: float, carried: Stack | None) -> Moved:
-        _clip(moved := combination(1.0, point, -lr, direction), self.edge)
-        if carried is None:
-            return moved, None
-        return moved, _transport(point, combination(1.0, moved, -1.0, point), carried, self.k)
+    def retract(self, x: Stack, d: Stack, lr: float, v: Stack | None) -> Moved:
+        """x + u, drawn back to the edge if it lies beyond."""
+        _clip_(y := add(x, d, -lr), self.edge)
+        return y, None if v is None else _transport(x, add(y, x, -1.0), v, self.k)
 
-    def descend(self, point: Stack, euclidean: Stack, lr: float) -> Stack:
-        _clip(moved := _add_gradient(1.0, point, -lr, euclidean, self.k), self.edge)
-        return moved
+    def descend(self, x: Stack, g: Stack, lr: float) -> Stack:
+        _clip_(y := _plus_gradient(1.0, x, -lr, g, self.k), self.edge)
+        return y
 
 
-@part
+@inline
 def _p(x: Stack, row: int, k: float) -> float:
-    p = 1 + k * dot(x, x, row, 0, 0, 0)
+    p = 1 + k * vector_dot(x, x, row)
     return TINY if p < TINY else p
 
 
 @jit
-def _add_gradient(alpha: float, x: Stack, beta: float, g: Stack, k: float) -> Stack:
-    """αx + βg/λ²."""
+def _plus_gradient(beta: float, x: Stack, alpha: float, g: Stack, k: float) -> Stack:
+    """βx + αg/λ²."""
+    check_alike(x, g)
     out = np.empty(x.shape, x.dtype)
     for row in range(len(x)):
         p = _p(x, row, k)
-        mix(out, row, 0, alpha, x, beta * p * p / 4, g, 0)
+        set_vector(out, row, beta, x, alpha * p * p / 4, g)
     return out
 
 
 @jit
 def _squared_lengths(x: Stack, v: Stack, k: float) -> Stack:
     """λ²‖v‖²."""
+    check_alike(x, v)
     out = np.empty((len(x), 1, 1), x.dtype)
     for row in range(len(x)):
         p = _p(x, row, k)
-        out[row, 0, 0] = 4 * dot(v, v, row, 0, 0, 0) / (p * p)
+        out[row, 0, 0] = 4 * vector_dot(v, v, row) / (p * p)
     return out
 
 
 @jit
-def _clip(y: Stack, edge: float) -> None:
-    """Draw each point that lies beyond the edge back to it."""
+def _clip_(y: Stack, edge: float) -> None:
     for row in range(len(y)):
-        square = dot(y, y, row, 0, 0, 0)
+        square = vector_dot(y, y, row)
         if not square <= edge * edge:
-            mix(y, row, 0, edge / math.sqrt(square), y, 0.0, y, 0)
+            scale_column(y, row, 0, edge / math.sqrt(square))
 
 
 @jit
-def _transport(x: Stack, d: Stack, v: Stack, k: float) -> Stack:
-    """gyr[y, −x]v · λ(x)/λ(y). Written in d = y − x, its terms do not cancel near the edge."""
+def _transport(x: Stack, u: Stack, v: Stack, k: float) -> Stack:
+    """gyr[y, −x]v · λ(x)/λ(y). Written in u = y − x, its terms do not cancel near the edge."""
+    check_alike(x, u)
+    check_alike(x, v)
     out, sums = np.empty(x.shape, x.dtype), np.empty((5, len(x)), x.dtype)
     for row in range(len(x)):
-        xx = xd = dd = xv = dv = zeros(x)
+        xx = xu = uu = xv = uv = zeros(x)
         for i in range(0, x.shape[2], width(x)):
-            xs, ds, vs = load(x, row, 0, i), load(d, row, 0, i), load(v, row, 0, i)
-            xx, xd, dd = xx + xs * xs, xd + xs * ds, dd + ds * ds
-            xv, dv = xv + xs * vs, dv + ds * vs
-        sums[0, row], sums[1, row], sums[2, row] = total(xx), total(xd), total(dd)
-        sums[3, row], sums[4, row] = total(xv), total(dv)
+            xs, us, vs = load(x, row, 0, i), load(u, row, 0, i), load(v, row, 0, i)
+            xx, xu, uu = xx + xs * xs, xu + xs * us, uu + us * us
+            xv, uv = xv + xs * vs, uv + us * vs
+        sums[0, row], sums[1, row], sums[2, row] = total(xx), total(xu), total(uu)
+        sums[3, row], sums[4, row] = total(xv), total(uv)
     _weigh(sums, k)
     for row in range(len(x)):
         for i in range(0, x.shape[2], width(x)):
-            turn = sums[1, row] * load(x, row, 0, i) + sums[2, row] * load(d, row, 0, i)
+            turn = sums[1, row] * load(x, row, 0, i) + sums[2, row] * load(u, row, 0, i)
             store(out, row, 0, i, sums[0, row] * load(v, row, 0, i) + turn)
     return out
 
 
-@part
+@inline
 def _weigh(sums: np.ndarray, k: float) -> None:
-    """Turn each point's five products into its weights of v, x and d."""
+    """Turn each point's five products into its weights of v, x and u."""
     for row in range(sums.shape[1]):
-        xx, xd, dd = k * sums[0, row], k * sums[1, row], k * sums[2, row]
-        xv, dv, p = k * sums[3, row], k * sums[4, row], max(1 + xx, TINY)
-        stretch = max(1 + xx + 2 * xd + dd, TINY) / p
-        scale = 2 * stretch / max(p * (p + 2 * xd) + xx * dd, TINY)
+        xx, xu, uu = k * sums[0, row], k * sums[1, row], k * sums[2, row]
+        xv, uv, p = k * sums[3, row], k * sums[4, row], max(1 + xx, TINY)
+        stretch = max(1 + xx + 2 * xu + uu, TINY) / p
+        scale = 2 * stretch / max(p * (p + 2 * xu) + xx * uu, TINY)
         sums[0, row] = stretch
-        sums[1, row] = -scale * (p * dv + dd * xv)
-        sums[2, row] = scale * (xv * (p + 2 * xd) - xx * dv)
+        sums[1, row] = -scale * (p * uv + uu * xv)
+        sums[2, row] = scale * (xv * (p + 2 * xu) - xx * uv)

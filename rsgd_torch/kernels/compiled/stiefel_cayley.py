@@ -1,70 +1,79 @@
 """The Stiefel manifold with the canonical metric and geoopt's Cayley retraction.
 
-Write the step as U = XΩ + N with XᵀN = 0, and let R = 2X + N and K = RᵀR/4 − Ω. The rotation takes
-V to V − 2XXᵀV + RK⁻¹(2X − R/2)ᵀV, and so X to RK⁻¹ − X.
+Write the step as U = XΩ + N with XᵀN = 0, and let R = 2X + N and K = RᵀR/4 − skew(Ω). The rotation
+takes V to V − 2XXᵀV + RK⁻¹(2X − R/2)ᵀV, and so X to RK⁻¹ − X: to first order, X + 2XΩ + N.
 """
 
+from . import Declined, Moved, Stack
+from .algebra import (
+    combination,
+    eliminate_,
+    identity_plus,
+    inner,
+    minus_product,
+    norm_bound,
+    plus_product,
+    polish,
+    product,
+    skew,
+    sym,
+    trace_inner,
+)
 from .base import Compiled
 from .jit import jit
-from .products import add_product, combination, dots, inner, inner_by_blocks
-from .squares import blend, eliminate, epsilon_of, largest, polish
-from .stacks import Declined, Moved, Stack
 
-# K⁻¹ is no larger than 1, so this bounds the factor by which it magnifies rounding error.
-_MAX_SYSTEM = 16
+# K⁻¹ is no larger than 1, so this bound on K bounds how much it magnifies rounding error.
+_MAX_NORM = 16
 
 
-class Kernel(Compiled):
-    most_work = 2**20
+class CompiledStiefelCayley(Compiled):
     entrywise = True
+    most_work = 2**20
 
-    def gradient(self, point: Stack, euclidean: Stack) -> Stack:
+    def gradient(self, x: Stack, g: Stack) -> Stack:
         """G − XGᵀX."""
-        return add_product(1.0, euclidean, -1.0, point, inner(euclidean, point))
+        return minus_product(g, x, inner(g, x))
 
-    def second_moment(self, point: Stack, tangent: Stack) -> Stack:
-        """‖U‖² − ‖XᵀU‖²/2."""
-        inside = inner(point, tangent)
-        return dots(tangent, tangent) - 0.5 * dots(inside, inside)
+    def second_moment(self, x: Stack, v: Stack) -> Stack:
+        """‖V‖² − ‖XᵀV‖²/2."""
+        inside = inner(x, v)
+        return trace_inner(v, v) - 0.5 * trace_inner(inside, inside)
 
-    def retract(self, point: Stack, direction: Stack, lr: float, carried: Stack | None) -> Moved:
-        return _rotate(point, direction, lr, carried, spin=1.0)
+    def retract(self, x: Stack, d: Stack, lr: float, v: Stack | None) -> Moved:
+        return _rotate(x, d, lr, v, omega_scale=1.0)
 
-    def descend(self, point: Stack, euclidean: Stack, lr: float) -> Stack:
-        """The Riemannian gradient has the Euclidean one's N, and twice its Ω."""
-        return _rotate(point, euclidean, lr, None, spin=2.0)[0]
+    def descend(self, x: Stack, g: Stack, lr: float) -> Stack:
+        """The Riemannian gradient has G's N and twice its Ω, and need not be formed."""
+        return _rotate(x, g, lr, None, omega_scale=2.0)[0]
 
-    def tangent(self, point: Stack, vector: Stack) -> Stack:
-        return add_product(1.0, vector, -1.0, point, blend(inner(point, vector), 0.5, 0.5, 0.0))
+    def tangent(self, x: Stack, v: Stack) -> Stack:
+        """V − X·sym(XᵀV)."""
+        return minus_product(v, x, sym(inner(x, v)))
 
-    def move(self, point: Stack, vector: Stack, lr: float) -> Stack:
-        return _rotate(point, vector, lr, None, spin=0.5)[0]
+    def move(self, x: Stack, v: Stack, lr: float) -> Stack:
+        """Along V with its Ω halved."""
+        return _rotate(x, v, lr, None, omega_scale=0.5)[0]
 
 
-def _rotate(x: Stack, direction: Stack, lr: float, v: Stack | None, spin: float) -> Moved:
-    moved, reach, solver, solved = _advance(x, direction, lr, spin)
-    moved, accurate = polish(moved, epsilon_of(x))
-    if not (solved and accurate):
+def _rotate(x: Stack, d: Stack, lr: float, v: Stack | None, omega_scale: float) -> Moved:
+    y, r, k_inverse, inverted = _advance(x, d, lr, omega_scale)
+    if not inverted:
         raise Declined
-    return moved, None if v is None else _transport(x, reach, solver, v)
+    return polish(y), None if v is None else _transport(x, r, k_inverse, v)
 
 
 @jit
-def _advance(
-    x: Stack, direction: Stack, lr: float, spin: float
-) -> tuple[Stack, Stack, Stack, bool]:
+def _advance(x: Stack, d: Stack, lr: float, omega_scale: float) -> tuple[Stack, Stack, Stack, bool]:
     """RK⁻¹ − X, R and K⁻¹; and whether K was fit to invert."""
-    inside = inner_by_blocks(x, direction, False)
-    reach = add_product(-lr, direction, 1.0, x, blend(inside, lr, 0.0, 2.0))
-    minus_turn = blend(inside, spin * lr / 2, -spin * lr / 2, 0.0)
-    solver = combination(0.25, inner_by_blocks(reach, reach, True), 1.0, minus_turn)
-    solved = largest(solver) <= _MAX_SYSTEM and eliminate(solver, True)
-    return add_product(-1.0, x, 1.0, reach, solver), reach, solver, solved
+    inside = inner(x, d)
+    r = plus_product(d, x, identity_plus(inside, lr, 2.0), 1.0, -lr)
+    k = combination(0.25, inner(r, r), 1.0, skew(inside, omega_scale * lr))
+    inverted = norm_bound(k) <= _MAX_NORM and eliminate_(k, True)
+    return plus_product(x, r, k, 1.0, -1.0), r, k, inverted
 
 
 @jit
-def _transport(x: Stack, reach: Stack, solver: Stack, v: Stack) -> Stack:
-    along = inner_by_blocks(x, v, False)
-    weights = combination(2.0, along, -0.5, inner_by_blocks(reach, v, False))
-    solved = add_product(0.0, solver, 1.0, solver, weights)
-    return add_product(1.0, add_product(1.0, v, -2.0, x, along), 1.0, reach, solved)
+def _transport(x: Stack, r: Stack, k_inverse: Stack, v: Stack) -> Stack:
+    along = inner(x, v)
+    solved = product(k_inverse, combination(2.0, along, -0.5, inner(r, v)))
+    return plus_product(plus_product(v, x, along, -2.0, 1.0), r, solved, 1.0, 1.0)

@@ -3,62 +3,69 @@
 import math
 
 import numpy as np
+import torch
 
-from .base import Compiled
+from ...orthogonal import is_wide
+from . import Declined, Moved, Stack
+from .algebra import add, identity_plus_sym, inner, minus_product, plus_product, sym, trace_inner
+from .base import Compiled, Layout
+from .columns import add_column, column_dot, scale_column
 from .jit import jit
-from .products import add_product, combination, dot, dots, inner, mix
-from .squares import blend
-from .stacks import Declined, Moved, Stack
 
 # Gram and Schmidt's method loses orthogonality as columns shrink. If one keeps less than the first
 # share of its squared length, a second pass restores it; below the second, that is in doubt too.
 _ONCE_FROM, _TWICE_FROM = 0.25, 1e-6
 
 
-class Kernel(Compiled):
+class CompiledStiefelQR(Compiled):
     entrywise = True
 
-    def gradient(self, point: Stack, euclidean: Stack) -> Stack:
+    def gradient(self, x: Stack, g: Stack) -> Stack:
         """G − X·sym(XᵀG)."""
-        return add_product(
-            1.0, euclidean, -1.0, point, blend(inner(point, euclidean), 0.5, 0.5, 0.0)
-        )
+        return minus_product(g, x, sym(inner(x, g)))
 
-    def second_moment(self, point: Stack, tangent: Stack) -> Stack:
-        return dots(tangent, tangent)
+    def second_moment(self, x: Stack, v: Stack) -> Stack:
+        return trace_inner(v, v)
 
-    def retract(self, point: Stack, direction: Stack, lr: float, carried: Stack | None) -> Moved:
+    def retract(self, x: Stack, d: Stack, lr: float, v: Stack | None) -> Moved:
         """The Q of X + U = QR. Transport is projection."""
-        moved = _q_factor(combination(1.0, point, -lr, direction))
-        return moved, None if carried is None else self.gradient(moved, carried)
+        y = _q_factor(add(x, d, -lr))
+        return y, None if v is None else self.gradient(y, v)
 
-    def descend(self, point: Stack, euclidean: Stack, lr: float) -> Stack:
+    def descend(self, x: Stack, g: Stack, lr: float) -> Stack:
         """X + U is X(I + lr·sym(XᵀG)) − lr·G."""
-        weights = blend(inner(point, euclidean), lr / 2, lr / 2, 1.0)
-        return _q_factor(add_product(-lr, euclidean, 1.0, point, weights))
+        return _q_factor(plus_product(g, x, identity_plus_sym(inner(x, g), lr), beta=-lr))
+
+
+class CompiledOrthogonalQR(CompiledStiefelQR):
+    """A real tensor of any shape, read as one tall matrix."""
+
+    @staticmethod
+    def layout(shape: torch.Size) -> Layout:
+        return Layout(1, shape[0], shape[1:].numel(), not is_wide(shape))
 
 
 def _q_factor(w: Stack) -> Stack:
-    kept = _orthonormalize(w)
-    if kept < _ONCE_FROM and (kept < _TWICE_FROM or _orthonormalize(w) < _ONCE_FROM):
+    kept = _orthonormalize_(w)
+    if kept < _ONCE_FROM and (kept < _TWICE_FROM or _orthonormalize_(w) < _ONCE_FROM):
         raise Declined
     return w
 
 
 @jit
-def _orthonormalize(w: Stack) -> float:
+def _orthonormalize_(w: Stack) -> float:
     """In place. Returns the least share of its squared length that a column kept; 0 for NaN."""
     count, r, _ = w.shape
     before, kept = np.empty(r, w.dtype), 1.0
     for k in range(count):
         for j in range(r):
-            before[j] = dot(w, w, k, j, j, 0)
+            before[j] = column_dot(w, w, k, j, j)
         for j in range(r):
-            square = dot(w, w, k, j, j, 0)
+            square = column_dot(w, w, k, j, j)
             if not 0 < square <= before[j] * 2 < math.inf:
                 return 0.0
             kept = min(kept, square / before[j])
-            mix(w, k, j, 1 / math.sqrt(square), w, 0.0, w, j)
+            scale_column(w, k, j, 1 / math.sqrt(square))
             for later in range(j + 1, r):
-                mix(w, k, later, 1.0, w, -dot(w, w, k, j, later, 0), w, j)
+                add_column(w, k, later, -column_dot(w, w, k, j, later), j)
     return kept

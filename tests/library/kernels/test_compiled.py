@@ -3,8 +3,14 @@
 import multiprocessing
 import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from inspect import signature
+from itertools import product
+from pkgutil import resolve_name
 
 import geoopt
+import numba
+import numpy as np
 import pytest
 import torch
 from helpers import (
@@ -23,6 +29,9 @@ from hypothesis import strategies as st
 
 from rsgd_torch import RSGD, Grassmann, Orthogonal, RiemannianAdam
 from rsgd_torch._stepping import eager
+from rsgd_torch.kernels import algebra as torch_algebra
+from rsgd_torch.kernels.compiled import Declined
+from rsgd_torch.kernels.lookup import classify
 
 MATRICES = [geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanStiefelExact]
 VECTORS = [geoopt.Sphere, geoopt.PoincareBall, geoopt.SphereProjection, geoopt.Lorentz]
@@ -131,13 +140,12 @@ def test_empty_tensors_are_left_alone(make):
 @pytest.mark.parametrize(
     "stranger",
     [
-        torch.zeros(2).double(),
         torch.zeros(3, 6, device="meta").double(),
         torch.zeros(()).double().expand(3, 6),
         "freed",
         "shared",
     ],
-    ids=["short", "elsewhere", "expanded", "freed", "shared"],
+    ids=["elsewhere", "expanded", "freed", "shared"],
 )
 def test_state_that_does_not_suit_a_pointer_is_left_to_torch(stranger, monkeypatch):
     (param,) = parameters("sphere")
@@ -217,7 +225,54 @@ def test_the_kernels_again_with_bounds_checked():
 
 @pytest.mark.skipif("NUMBA_BOUNDSCHECK" not in os.environ, reason="runs with bounds checked")
 def test_bounds_checking_reaches_the_vector_loads():
-    from rsgd_torch.kernels.compiled.products import dots
+    from rsgd_torch.kernels.compiled.columns import vector_dot
 
     with pytest.raises(IndexError):
-        dots(torch.ones(2, 1, 3).double().numpy(), torch.ones(1, 1, 3).double().numpy())
+        numba.njit(lambda a: vector_dot(a, a, 1))(np.ones((1, 1, 3)))
+
+
+def test_each_loop_declines_shapes_that_do_not_fit():
+    from rsgd_torch.kernels.compiled import algebra
+
+    x = np.full((2, 2, 5), 0.1)
+    calls = [partial(algebra.sym, x), partial(algebra.inverse, x), partial(algebra.product, x, x)]
+    for kind, other in product(KINDS, [x[:1], np.ones((2, 2, 4)), np.ones((2, 1, 1))]):
+        manifold = kind().double()
+        name = classify(manifold, True)[0].compiled
+        geometry = resolve_name(f"rsgd_torch.kernels.compiled.{name}")(manifold, torch.float64)
+        calls += [
+            partial(geometry.gradient, x, other),
+            partial(geometry.descend, x, other, 0.1),
+            partial(geometry.over_root, x, other, 0.1),
+            partial(geometry.average_squares, x, other, 0.1),
+            partial(geometry.retract, x, 0 * x, 0.1, other),
+            partial(geometry.add, other, x, 0.1),
+        ]
+    for call in calls:
+        with pytest.raises(Declined):
+            call()
+
+
+@pytest.mark.filterwarnings("ignore:.*does not lie on its manifold")
+def test_a_point_of_the_wrong_shape_gets_torchs_error():
+    param = torch.nn.Parameter(torch.eye(3, 40).double())
+    param.manifold, param.grad = geoopt.SymmetricPositiveDefinite(), torch.ones_like(param)
+    with pytest.raises(RuntimeError, match="size"):
+        RSGD([param]).step()
+
+
+def test_the_two_algebras_agree_on_each_name_that_they_share():
+    from rsgd_torch.kernels.compiled import algebra
+
+    given = {name: torch.randn(2, 3, 3).double() for name in "abc"}
+    given["x"] = torch.linalg.qr(given["a"]).Q
+    numbers = {"scale": 0.3, "alpha": 0.5, "beta": -2.0}
+    shared = [name for name in dir(algebra) if name[0] != "_" and hasattr(torch_algebra, name)]
+    assert len(shared) >= 8
+    for name in shared:
+        ours, theirs = getattr(algebra, name), getattr(torch_algebra, name)
+        names = list(signature(theirs).parameters)
+        assert list(signature(ours).parameters) == names
+        found = ours(*(numbers.get(n) or given[n].mT.contiguous().numpy() for n in names))
+        expected = theirs(*(numbers.get(n) or given[n] for n in names))
+        torch.testing.assert_close(torch.from_numpy(found).mT, expected)

@@ -1,14 +1,17 @@
 """Steps go on whatever state Numba and its cache are in."""
 
 import runpy
+from pathlib import Path
 
 import numba
 import pytest
 from helpers import assert_same, caught, give_gradients, parameters, python, twins
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from rsgd_torch import RSGD
 from rsgd_torch._stepping import compiled
-from rsgd_torch.kernels.compiled import sphere
+from rsgd_torch.kernels.compiled import jit, sphere
 
 SOURCE = """
 from rsgd_torch.kernels.compiled.jit import jit
@@ -58,9 +61,30 @@ def test_no_folder_needs_to_be_writable(imported, tmp_path):
     assert not list(tmp_path.rglob("*.nb?"))
 
 
-def test_a_kernel_that_does_not_compile_gives_one_warning(monkeypatch):
+def test_the_caches_key_covers_a_constant_from_a_torch_kernel(monkeypatch):
+    def key():
+        return runpy.run_path(jit.__file__)["_SOURCES"]
+
+    before, read = key(), Path.read_bytes
+    monkeypatch.setattr(
+        Path, "read_bytes", lambda p: read(p).replace(b"SHORTEST = 1", b"SHORTEST = 2")
+    )
+    assert before == jit._SOURCES != key()
+
+
+@intrinsic
+def rejected(typing):
+    def generate(context, builder, signature, args):
+        kind = ir.FunctionType(ir.DoubleType(), [])
+        return builder.call(ir.Function(builder.module, kind, "llvm.sqrt.f64"), [])
+
+    return numba.float64(), generate
+
+
+@pytest.mark.parametrize("broken", [lambda x, v: x.nothing, lambda x, v: rejected()])
+def test_a_kernel_that_does_not_compile_gives_one_warning(broken, monkeypatch):
     monkeypatch.setattr(compiled, "_unavailable", False)
-    monkeypatch.setattr(sphere, "_project", numba.njit(lambda x, v: x.nothing))
+    monkeypatch.setattr(sphere, "_project", numba.njit(broken))
     ours = parameters("sphere") + parameters("qr")
     plain, optimizer = twins(ours), RSGD(ours)
     give_gradients(ours, plain)
@@ -69,6 +93,34 @@ def test_a_kernel_that_does_not_compile_gives_one_warning(monkeypatch):
     for _ in range(2):
         RSGD(plain, foreach=False).step()
     assert_same(ours, plain)
+
+
+def test_steps_go_on_after_ctrl_c_while_numba_is_imported():
+    code = """
+import os, sys, torch, geoopt, rsgd_torch
+
+class Interrupt:
+    def find_spec(self, name, *_):
+        if name == module:
+            sys.meta_path.remove(self)
+            raise KeyboardInterrupt
+
+point = geoopt.ManifoldParameter(torch.tensor([1.0, 0.0]), manifold=geoopt.Sphere())
+point.grad = torch.tensor([5.0, -1.0])
+optimizer = rsgd_torch.RSGD([point], lr=0.75)
+for module in "numba.core.types", "numba.np.ufunc", "numba.experimental", "numba.np.arraymath":
+    if not os.fork():
+        sys.meta_path.insert(0, Interrupt())
+        try:
+            optimizer.step()
+        except KeyboardInterrupt:
+            optimizer.step()
+            print(torch.allclose(point, torch.tensor([0.8, 0.6])), flush=True)
+        os._exit(0)
+    os.wait()
+"""
+    done = python("-c", code)
+    assert done.stdout.split() == ["True"] * 4, done.stderr
 
 
 def test_the_import_is_quiet_and_light_and_numba_may_be_missing():

@@ -8,6 +8,7 @@ from helpers import (
     assert_same,
     each_optimizer,
     give_gradients,
+    orthonormality_error,
     parameters,
     slots,
     step_together,
@@ -21,16 +22,21 @@ from rsgd_torch import (
     RSGD,
     IncreasingBatchSampler,
     RiemannianAdam,
+    RiemannianAdamW,
     riemannian_grad_norm,
     tensor_loader,
 )
+from rsgd_torch.kernels.precision import full_precision
+from rsgd_torch.kernels.stiefel_qr import StiefelQR
 
 KERNELS = [
     name for name in MANIFOLDS if name.startswith(("canonical", "qr", "grassmann", "orthogonal"))
 ]
 KERNELS += ["sphere", "stiefel-exact", "euclidean", "lorentz", "sphere-exact", "stereographic"]
+KERNELS += ["spd"]
 # These look at a result on the host: for an error code, or for the size of their output.
 WAITING = {"_linalg_check_errors", "nonzero", "masked_select", "_unique2", "unique_consecutive"}
+SWITCHES = torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
@@ -40,6 +46,7 @@ class Watch(TorchDispatchMode):
     def __init__(self, fast):
         super().__init__()
         self.fast, self.reads, self.strays = fast, 0, []
+        self.products = set()  # their types, and whether TF32 was allowed
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.overloadpacket.__name__
@@ -50,6 +57,8 @@ class Watch(TorchDispatchMode):
             self.reads += 1
             return True
         self.reads += name in WAITING
+        if name.rstrip("_").endswith("mm"):
+            self.products.add((args[0].dtype, torch.backends.cuda.matmul.allow_tf32))
         result = func(*args, **(kwargs or {}))
         from_device = any(getattr(each, "is_cuda", False) for each in tree_leaves(args))
         for tensor in tree_leaves(result):
@@ -69,6 +78,19 @@ def fake_cuda():
         yield
 
 
+@pytest.fixture
+def tf32():
+    torch.set_float32_matmul_precision("high")
+    yield
+    reset_precision()
+
+
+def reset_precision():
+    torch.set_float32_matmul_precision("highest")
+    for switch in SWITCHES:
+        switch.fp32_precision = "none"
+
+
 def fake_parameters(name, count):
     factory, shape = MANIFOLDS[name]
     params = [torch.empty(shape, device="cuda") for _ in range(count)]
@@ -86,11 +108,12 @@ def fake_parameters(name, count):
         (RSGD, {}, 2, False),
         (RSGD, {"momentum": 0.9, "nesterov": True, "weight_decay": 0.1}, 1, False),
         (RiemannianAdam, {"amsgrad": True, "weight_decay": 0.1}, 2, True),
+        (RiemannianAdamW, {}, 1, True),
     ],
 )
 @pytest.mark.parametrize("name", KERNELS)
-def test_a_group_stays_on_its_device_and_waits_once_at_most(
-    name, kind, options, count, fast, fake_cuda
+def test_a_step_stays_on_its_device_in_full_float32_and_waits_once_at_most(
+    name, kind, options, count, fast, fake_cuda, tf32
 ):
     params = fake_parameters(name, count)
     optimizer = kind(params, **options)
@@ -100,8 +123,38 @@ def test_a_group_stays_on_its_device_and_waits_once_at_most(
         optimizer.step()
         norm = riemannian_grad_norm(params[:1])
     assert watch.strays == []
-    assert watch.reads <= name.startswith(("canonical", "grassmann", "qr-large", "qr-stack"))
+    if name != "spd":  # which raises at a singular point, and transports as geoopt does
+        assert watch.reads <= name.startswith(("canonical", "grassmann"))
+    assert not any(rounded for _, rounded in watch.products)
+    if fast and MANIFOLDS[name][0]().ndim == 2:
+        assert watch.products == {(torch.float32, False)}
+    assert torch.get_float32_matmul_precision() == "high" and torch.backends.cuda.matmul.allow_tf32
     assert all(tensor.is_cuda for tensor in [norm, *slots(optimizer)])
+
+
+@pytest.mark.parametrize("switch", SWITCHES, ids=["all", "cuda", "cpu"])
+def test_a_backends_own_setting_outlasts_overlapping_steps_and_an_error(switch, request):
+    request.addfinalizer(reset_precision)
+    switch.fp32_precision = "tf32"
+    before = [each.fp32_precision for each in SWITCHES]
+    with pytest.raises(KeyError), full_precision(torch.ones(1)):
+        with full_precision(torch.ones(1)):
+            pass
+        assert torch.backends.mkldnn.matmul.fp32_precision != "tf32"
+        raise KeyError
+    assert [each.fp32_precision for each in SWITCHES] == before
+    switch.fp32_precision = "none"
+    assert {each.fp32_precision for each in SWITCHES} == {"none"}
+
+
+@pytest.mark.parametrize("lr", [1e3, 1e12, 1e30])
+def test_a_qr_step_that_does_not_wait_stays_on_the_manifold_however_long(lr):
+    class Elsewhere(torch.Tensor):
+        is_cpu = False
+
+    x = geoopt.EuclideanStiefel().random(1024, 100).data.as_subclass(Elsewhere)
+    rank_one = torch.randn(1024, 1) * torch.randn(100)
+    assert orthonormality_error(StiefelQR(None).descend(x, rank_one, lr)) < 1e-5
 
 
 @each_optimizer

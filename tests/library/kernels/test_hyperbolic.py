@@ -52,6 +52,33 @@ def test_lorentz(radius, make, options, each_path):
     assert lorentz.dist(rebuilt, exact).max() < 2e-6 * math.sinh(radius)
 
 
+def wrapped(lorentz, nested):
+    scaled = geoopt.Scaled(lorentz, 2.0)
+    parts = (scaled, 6), (geoopt.PoincareBall(), 2), (geoopt.EuclideanStiefel(), (2, 1))
+    return geoopt.ProductManifold(*parts) if nested else scaled
+
+
+@each_optimizer
+@pytest.mark.parametrize("nested", [False, True])
+def test_lorentz_inside_another_manifold_steps_as_geoopts_does_in_float64(nested, make):
+    start = on_lorentz(6)
+    if nested:
+        start = torch.cat([start, 0.1 * directions()[:, :2], normalize(directions()[:, :2])], 1)
+    single = geoopt.ManifoldParameter(start.float(), wrapped(geoopt.Lorentz(), nested))
+    exact = geoopt.ManifoldParameter(start.clone(), wrapped(geoopt.Lorentz(), nested).double())
+    exact.manifold.projx = lambda x: x  # with a method of the user's, it takes geoopt's own step
+    optimizers = make([single], lr=LR, stabilize=3), make([exact], lr=LR)
+    for _ in range(STEPS):
+        single.grad = torch.randn_like(single.data) / math.cosh(6)
+        exact.grad = single.grad.double()
+        for optimizer in optimizers:
+            optimizer.step()
+    assert (exact - start).abs().max() > 0.1
+    torch.testing.assert_close(single.data, exact.data.float(), atol=2e-3, rtol=1e-4)
+    norms = [float(riemannian_grad_norm([each])) for each in (single, exact)]
+    assert norms[0] == pytest.approx(norms[1], rel=1e-3)
+
+
 def test_the_gradient_of_a_distance_has_unit_length_at_radius_9():
     point = geoopt.ManifoldParameter(on_lorentz(9).float(), manifold=geoopt.Lorentz())
     lorentz = geoopt.Lorentz().double()

@@ -4,6 +4,8 @@ import importlib
 import re
 import shutil
 import sys
+from functools import partial
+from importlib import metadata
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,7 +15,6 @@ import torch
 from helpers import (
     MANIFOLDS,
     assert_same,
-    each_stateful,
     give_gradients,
     parameters,
     parameters_on,
@@ -22,7 +23,7 @@ from helpers import (
 )
 
 from rsgd_torch import RSGD, Grassmann, Orthogonal, RiemannianAdam
-from rsgd_torch.kernels import lookup as geometry
+from rsgd_torch.kernels import lookup
 from rsgd_torch.kernels.base import Kernel
 
 STOCK = [
@@ -64,12 +65,45 @@ def test_a_projects_copy_of_geoopt_takes_its_own_optimizers_steps(kind, peer, co
         kind([copied.ManifoldParameter(torch.eye(3, 2) + 0j, copied.Stiefel())])
 
 
-def test_a_folder_that_hides_the_installed_geoopt_gets_no_kernel(copied, monkeypatch):
-    monkeypatch.setattr(geometry, "geoopt", copied)
-    assert set(geometry._table.__wrapped__()) == {Grassmann, Orthogonal}
+def test_geoopt_is_known_by_its_steps_and_not_by_its_metadata(monkeypatch):
+    monkeypatch.delattr(metadata, "distribution")
+    lookup._watched.cache_clear()
+    random_state = torch.get_rng_state()
+    manifolds = {kind(): entry for kind, entry in lookup._TABLE.items()}
+    with torch.device("meta"), torch.autocast("cpu"), torch.inference_mode():
+        assert all(lookup.entry_of(each) is entry for each, entry in manifolds.items())
+    assert torch.equal(torch.get_rng_state(), random_state)
 
 
-@each_stateful
+BALL_MATH = geoopt.manifolds.stereographic.math
+
+
+@pytest.mark.parametrize(
+    "owner, name, patch",
+    [
+        (geoopt.PoincareBall, "retr", geoopt.PoincareBall.expmap),
+        (BALL_MATH, "project", partial(BALL_MATH.project, eps=0.1)),
+        (
+            BALL_MATH,
+            "_project",
+            lambda x, k, dim, eps, old=BALL_MATH._project: old(x, k, dim, 1e-3),
+        ),
+    ],
+    ids=["retr", "project", "_project"],
+)
+def test_a_patch_is_followed_for_as_long_as_it_lasts(owner, name, patch, monkeypatch):
+    ours = parameters("poincare")
+    optimizer = RSGD(ours, lr=5.0)
+    give_gradients(ours, scale=0.01)
+    optimizer.step()
+    with monkeypatch.context() as patched:
+        patched.setattr(owner, name, patch)
+        theirs = twins(ours)
+        step_together(1, (ours, optimizer), (theirs, geoopt.optim.RiemannianSGD(theirs, lr=5.0)))
+    assert lookup.entry_of(ours[0].manifold) is not None
+
+
+@pytest.mark.parametrize("make", [partial(RSGD, momentum=0.9), RiemannianAdam])
 def test_an_object_with_the_methods_will_do_and_one_without_is_refused(make):
     theirs = parameters("sphere")
     ours = [torch.nn.Parameter(theirs[0].detach().clone())]
@@ -117,7 +151,7 @@ def test_overrides_are_never_bypassed(kind, where, method, monkeypatch):
 def test_overriding_anything_that_geoopts_step_reaches_loses_the_kernel(name):
     (param,) = parameters(name)
     kind, reached = type(param.manifold), set()
-    if type(geometry.classify(param.manifold, tuned=True)[0]) is Kernel:
+    if type(lookup.classify(param.manifold, tuned=True)[0]) is Kernel:
         pytest.skip("takes the manifold's own step already")
 
     def spy(self, attribute):
@@ -126,7 +160,7 @@ def test_overriding_anything_that_geoopts_step_reaches_loses_the_kernel(name):
 
     adding = {"__init__": lambda self: None, "midpoint": spy, "dist": spy, "name": "own"}
     param.manifold.__class__ = type("Adding", (kind,), adding)
-    assert geometry.entry_of(param.manifold) is geometry._table()[kind]
+    assert lookup.entry_of(param.manifold) is lookup._TABLE[kind]
     param.manifold.__class__ = type("Spied", (kind,), {"__getattribute__": spy})
     give_gradients([param])
     geoopt.optim.RiemannianSGD([param], lr=0.01).step()
@@ -134,4 +168,4 @@ def test_overriding_anything_that_geoopts_step_reaches_loses_the_kernel(name):
     assert "egrad2rgrad" in reached
     for attribute in reached - {"__dict__", "_parameters", "_buffers", "__class__"}:
         param.manifold.__class__ = type("Own", (kind,), {attribute: property()})
-        assert geometry.entry_of(param.manifold) is None, attribute
+        assert lookup.entry_of(param.manifold) is None, attribute

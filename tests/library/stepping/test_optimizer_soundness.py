@@ -179,7 +179,8 @@ class RoundedProducts(TorchDispatchMode):
         def rounded(tensor):
             return tensor.half().float() if tensor.dtype is torch.float32 else tensor
 
-        if func.overloadpacket.__name__.rstrip("_").endswith("mm"):
+        allowed = torch.backends.mkldnn.matmul.fp32_precision == "tf32"
+        if allowed and func.overloadpacket.__name__.rstrip("_").endswith("mm"):
             args = *args[:-2], *tree_map_only(torch.Tensor, rounded, args[-2:])
         return func(*args, **(kwargs or {}))
 

@@ -1,8 +1,8 @@
 """64 bytes of numbers as one value, which LLVM keeps in whatever vector registers there are.
 
 Numba's own vectorizer leaves short columns to scalar code, and cannot hold a block of sums in
-registers. Lanes can be added and multiplied, also by a number. Past the end of a column, `load`
-reads zeros and `store` writes nothing.
+registers. These values can be added and multiplied, also by a number. Past the end of a column,
+`load` reads zeros and `store` writes nothing.
 """
 
 import operator
@@ -18,61 +18,61 @@ _BITS = 512
 _INT = ir.IntType(32)
 
 
-class Lanes(types.Type):
+class Simd(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype, self.count = dtype, _BITS // dtype.bitwidth
         self.suffix = f"v{self.count}f{dtype.bitwidth}"
-        super().__init__(f"Lanes({dtype})")
+        super().__init__(f"Simd({dtype})")
 
 
-@register_model(Lanes)
+@register_model(Simd)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
-        number = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(number, lanes.count))
+    def __init__(self, manager: Any, simd: Simd) -> None:
+        number = manager.lookup(simd.dtype).get_value_type()
+        super().__init__(manager, simd, ir.VectorType(number, simd.count))
 
 
 @intrinsic
 def width(typing: Any, stack: Any) -> Any:
-    """The number of lanes for the stack's type."""
-    count = Lanes(stack.dtype).count
+    """How many of the stack's numbers make one value."""
+    count = Simd(stack.dtype).count
     return types.intp(stack), lambda context, *_: context.get_constant(types.intp, count)
 
 
 @intrinsic
 def zeros(typing: Any, stack: Any) -> Any:
-    lanes = Lanes(stack.dtype)
-    return lanes(stack), lambda context, *_: context.get_value_type(lanes)(None)
+    simd = Simd(stack.dtype)
+    return simd(stack), lambda context, *_: context.get_value_type(simd)(None)
 
 
 @intrinsic
 def load(typing: Any, stack: Any, k: Any, j: Any, i: Any) -> Any:
     """``stack[k, j, i : i + width]``."""
-    lanes = Lanes(stack.dtype)
+    simd = Simd(stack.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address, whole, left = _place(context, builder, stack, args)
-        kind = context.get_value_type(lanes)
+        kind = context.get_value_type(simd)
         result = cgutils.alloca_once(builder, kind)
         with builder.if_else(whole, likely=True) as (inside, at_end):
             with inside:
                 builder.store(builder.load(address, align=4, typ=kind), result)
             with at_end:
-                name = f"llvm.masked.load.{lanes.suffix}.p0"
-                numbers = ir.VectorType(_INT, lanes.count)(list(range(lanes.count)))
-                limit = _repeated(builder, builder.trunc(left, _INT), lanes.count)
+                name = f"llvm.masked.load.{simd.suffix}.p0"
+                numbers = ir.VectorType(_INT, simd.count)(list(range(simd.count)))
+                limit = _repeated(builder, builder.trunc(left, _INT), simd.count)
                 mask = builder.icmp_signed("<", numbers, limit)
                 value = _call(builder, name, kind, address, _INT(4), mask, kind(None))
                 builder.store(value, result)
         return builder.load(result)
 
-    return lanes(stack, types.intp, types.intp, types.intp), generate
+    return simd(stack, types.intp, types.intp, types.intp), generate
 
 
 @intrinsic
 def store(typing: Any, stack: Any, k: Any, j: Any, i: Any, value: Any) -> Any:
     """``stack[k, j, i : i + width] = value``."""
-    lanes = Lanes(stack.dtype)
+    simd = Simd(stack.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address, whole, left = _place(context, builder, stack, args[:4])
@@ -83,19 +83,19 @@ def store(typing: Any, stack: Any, k: Any, j: Any, i: Any, value: Any) -> Any:
                 _store_first(builder, args[4], address, left)
         return context.get_dummy_value()
 
-    return types.none(stack, types.intp, types.intp, types.intp, lanes), generate
+    return types.none(stack, types.intp, types.intp, types.intp, simd), generate
 
 
 @intrinsic
-def total(typing: Any, lanes: Any) -> Any:
-    """The sum of the lanes."""
+def total(typing: Any, simd: Any) -> Any:
+    """The sum of its numbers."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        number = context.get_value_type(lanes.dtype)
-        name = f"llvm.vector.reduce.fadd.{lanes.suffix}"
+        number = context.get_value_type(simd.dtype)
+        name = f"llvm.vector.reduce.fadd.{simd.suffix}"
         return _call(builder, name, number, number(-0.0), args[0], fastmath=("reassoc",))
 
-    return lanes.dtype(lanes), generate
+    return simd.dtype(simd), generate
 
 
 @intrinsic
@@ -131,16 +131,16 @@ def transpose_block(
 
 
 def _place(context: Any, builder: Any, stack: Any, args: Any) -> tuple[Any, Any, Any]:
-    """The first lane's address, whether all lanes are in the column, and how much is left."""
+    """The first number's address, whether all of them are in the column, and how much is left."""
     if stack.layout != "C":
-        raise TypeError("lanes need a contiguous stack")
-    lanes = Lanes(stack.dtype)
+        raise TypeError("a vector load needs a contiguous stack")
+    simd = Simd(stack.dtype)
     array, place = context.make_array(stack)(context, builder, args[0]), list(args[1:])
     checked = context.enable_boundscheck
     address = cgutils.get_item_pointer(context, builder, stack, array, place, boundscheck=checked)
     left = builder.sub(builder.extract_value(array.shape, 2), place[2])
-    vector = builder.bitcast(address, context.get_value_type(lanes).as_pointer())
-    return vector, builder.icmp_signed(">=", left, left.type(lanes.count)), left
+    vector = builder.bitcast(address, context.get_value_type(simd).as_pointer())
+    return vector, builder.icmp_signed(">=", left, left.type(simd.count)), left
 
 
 def _store_first(builder: Any, value: Any, address: Any, count: Any) -> None:
@@ -180,7 +180,7 @@ def _define(operations: list[Any], instruction: str) -> None:
         return right(right if left == right else right.dtype, right), generate
 
     def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations
-        return (lambda left, right: apply(left, right)) if isinstance(right, Lanes) else None
+        return (lambda left, right: apply(left, right)) if isinstance(right, Simd) else None
 
     for operation in operations:
         overload(operation)(choose)

@@ -1,0 +1,91 @@
+"""Copy the rows that a sparse gradient touches to stacks and back."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from torch import Tensor
+from torch.autograd.graph import increment_version
+
+from ..._torch import is_ordinary, sparse_indices, sparse_values
+from . import Declined, Stack
+from .base import Compiled
+from .jit import jit
+from .memory import Memory, stack_shape
+
+
+class SparseMemory(Memory):
+    """Each of those rows is copied as a tensor of its own."""
+
+    def __init__(self, tensors: list[Tensor], lists: int, kernel: type[Compiled]) -> None:
+        tables = tensors[1:]
+        super().__init__([tables[0], *tables], lists, kernel)
+        if self._indirect or not all(map(Tensor.is_contiguous, tables)):
+            raise Declined  # a copy would be work on the whole table
+        self._table = tables[0].shape
+        self._layout = kernel.layout(self._table[1:])
+
+    def read(self, tensors: list[Tensor]) -> Iterable[Stack]:
+        starts = self._starts([tensors[1], *tensors[1:]])[1:]
+        rows, sums = self._coalesced(tensors[0])
+        self._addresses = np.add.outer(starts, rows * (self._bytes // self._table[0])).ravel()
+        self._swaps = np.full(len(self._addresses), self._layout.tall)
+        self._shape = stack_shape(self._layout, len(rows))
+        blocks = sums.reshape(-1, self._layout.rows, self._layout.columns)
+        grad = np.ascontiguousarray(
+            blocks.swapaxes(1, 2) if self._layout.tall else blocks, self._working
+        )
+        return [grad, *self._gather(self._lists - 1)]
+
+    def write(self, tensors: list[Tensor], stacks: list[Stack]) -> None:
+        self._scatter(0, stacks)
+        increment_version(tensors[1:])
+
+    def _coalesced(self, grad: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct rows, each checked to be in the table, and the sum of each one's values."""
+        usual = is_ordinary(type(grad)) and grad.is_cpu and grad.dtype is self.stored
+        if not usual or grad.shape != self._table or grad.sparse_dim() != 1:
+            raise Declined
+        indices = sparse_indices(grad).numpy()
+        values = sparse_values(grad).numpy(force=True)
+        if not values.size or values.shape != (indices.size, *self._table[1:]):
+            raise Declined
+        values = np.ascontiguousarray(values).reshape(indices.size, -1)
+        rows, sums = np.empty(indices.size, np.int64), np.zeros(values.shape, self._stored)
+        places = np.zeros(2 << indices.size.bit_length(), np.int64)
+        count = _sum_rows(indices.ravel(), values, self._table[0], places, rows, sums)
+        if count < 0:
+            raise IndexError(
+                f"a sparse gradient names a row outside its {self._table[0]} rows: build it with "
+                "check_invariants=True to find where"
+            )
+        return rows[:count], sums[:count]
+
+
+@jit
+def _sum_rows(
+    indices: np.ndarray,
+    values: np.ndarray,
+    limit: int,
+    table: np.ndarray,
+    rows: np.ndarray,
+    sums: np.ndarray,
+) -> int:
+    """Fill `rows` and `sums`, and return their length; −1 for an index out of range.
+
+    `table` is a hash table, at most half full, of each row's place plus one.
+    """
+    count, mask = 0, len(table) - 1
+    for entry in range(len(indices)):
+        row = indices[entry]
+        if not 0 <= row < limit:
+            return -1
+        slot = (row * 0x9E3779B1 >> 15) & mask
+        while table[slot] and rows[table[slot] - 1] != row:
+            slot = (slot + 1) & mask
+        if not table[slot]:
+            rows[count] = row
+            table[slot] = count = count + 1
+        place = table[slot] - 1
+        for i in range(values.shape[1]):
+            sums[place, i] += values[entry, i]
+    return count
