@@ -38,7 +38,8 @@ class Buckets:
     """One group's buckets, in the order in which they are stepped.
 
     Checking and sorting cost more than a small step, so they are done again only when the type,
-    device, shape or strides of a tensor have changed, or one of the things in the key.
+    device, shape or strides of a tensor have changed, or one of the things in the key. The fused
+    and the compiled steps rely on that for their memory: they check a form once.
     """
 
     def __init__(self) -> None:
