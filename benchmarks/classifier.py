@@ -41,7 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         nargs="+",
         choices=_KINDS,
         help="the kinds to compare; default: constant and exponential, or all with --fair. A plan "
-        "comes with its constant run, and with a constant batch of as many steps",
+        "comes with its constant run and with a constant batch of as many steps. Alone it starts "
+        "at --batch-size, and otherwise at the doubling batch's mean size",
     )
     add("--batch-size", type=flags.COUNT, default=64, help="the small batch; it doubles 4 times")
     add("--lr", type=flags.POSITIVE, help="the peak; default: 0.05, Adam 0.01 or AdamW 0.003")
@@ -123,7 +124,8 @@ def _equal_cost(args: argparse.Namespace, size: int) -> list[Settings]:
     )
     if args.decay_power:
         doubling = replace(doubling, decay="polynomial", decay_power=args.decay_power)
-    budget = math.ceil(args.epochs * size) if set(args.batch) == {"plan"} else doubling.cost()
+    only_plan = set(args.batch) == {"plan"}
+    budget = math.ceil(args.epochs * size) if only_plan else doubling.cost()
     runs = [
         replace(doubling, batch="constant", batch_size=batch, steps=round(budget / batch) or 1)
         for batch in (first, round(budget / doubling.steps), last)
@@ -132,7 +134,7 @@ def _equal_cost(args: argparse.Namespace, size: int) -> list[Settings]:
     runs += [paced if args.fair else doubling, replace(paced, batch="adaptive")]
     chosen = [run for run in runs if run.batch in args.batch]
     if "plan" in args.batch:
-        chosen += _planned(runs[0], args.scaling or "linear", args.fair)
+        chosen += _planned(runs[0 if only_plan else 1], args.scaling or "linear", args.fair)
     unique: dict[str, Settings] = {}
     for run in chosen:
         unique.setdefault(run.label, replace(run, eval_every=-(-run.steps // _EVALUATIONS)))
