@@ -29,7 +29,7 @@ def add(
         "--data",
         type=Path,
         metavar="FILE",
-        help=f"your own {_HOLDING[kind]}: delimited text, .xlsx, .npy, .npz or .mtx, or a .gz",
+        help=f"your own {_HOLDING[kind]}: text, .xlsx, .parquet, .npy, .npz, .mtx or .gz",
     )
     flag = to.add_argument_group(
         "reading --data, where the file leaves a doubt",
@@ -41,12 +41,19 @@ def add(
     flag("--separator", metavar="MARK", help="between cells: one character, ::, tab or space")
     flag("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1251 or gbk")
     flag("--skip-rows", type=int, metavar="N", help="lines above the header or the data")
+    flag("--skip-footer", type=int, metavar="N", help="filled rows below the data")
     flag("--sheet", metavar="NAME", help="of a workbook: its name, or a number from 1")
     flag("--key", metavar="NAME", help="the array of an .npz file")
-    if kind == "matrix":
+    if kind != "pairs":
         many = "; commas or spaces between them, and FIRST:LAST for a range"
         flag("--columns", nargs="+", action="extend", metavar="COLUMN", help=f"use these{many}")
         flag("--drop", nargs="+", action="extend", metavar="COLUMN", help="leave these out")
+    if kind == "matrix":
+        flag(
+            "--missing",
+            choices=("drop", "mean"),
+            help="leave out each row with a missing value, or put the column's mean in its place",
+        )
     elif kind == "ratings":
         for role in ("user", "item", "rating"):
             flag(f"--{role}", metavar="COLUMN", help=f"the column that holds the {role}")
@@ -64,6 +71,7 @@ def add(
     else:
         for role in ("child", "ancestor"):
             flag(f"--{role}", metavar="COLUMN", help=f"the column that holds the {role}")
+        flag("--no-ancestor", metavar="VALUE", help="what a root has for its ancestor, as 0")
 
 
 def read_matrix(args: argparse.Namespace, dtype: torch.dtype) -> Matrix:

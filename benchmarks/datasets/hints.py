@@ -25,3 +25,6 @@ class Hints(NamedTuple):
     unrated: float | None = None
     child: str | None = None
     ancestor: str | None = None
+    skip_footer: int | None = None
+    missing: str | None = None
+    no_ancestor: str | None = None

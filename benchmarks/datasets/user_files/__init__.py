@@ -1,6 +1,7 @@
 """`--data FILE`: the user's own matrix, ratings or pairs, read right or refused with the cure.
 
-Libraries parse (`delimited`, `workbook`, `arrays`). The rest decides what rows and columns mean.
+Libraries parse (`delimited`, `workbook`, `parquet`, `arrays`), `layout` finds the data in a
+`Table`, and `matrix`, `ratings` and `pairs` say what its columns mean.
 """
 
 from .matrix import read_matrix

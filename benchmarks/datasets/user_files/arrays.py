@@ -9,6 +9,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import scipy.io
 import scipy.sparse
 from numpy.lib import format as npy
@@ -44,18 +45,42 @@ def load(source: Source, check: Check) -> np.ndarray | scipy.sparse.coo_array | 
         return _fields(npy.read_array(file) if source.packed else np.load(source.path, "r"))
 
 
-def blocks(columns: list[np.ndarray]) -> Iterator[Block]:
+def blocks(columns: list[np.ndarray], decimal: str | None) -> Iterator[Block]:
     """Columns as rows of text that read back to the same numbers."""
     step = max(1, _CELLS_AT_ONCE // len(columns))
     for start in range(0, len(columns[0]), step):
-        cells = pa.concat_arrays([text(column[start : start + step]) for column in columns])
-        order = np.arange(len(cells)).reshape(len(columns), -1).T
-        starts = np.arange(len(order) + 1, dtype=np.int32) * len(columns)
-        rows = pa.ListArray.from_arrays(starts, cells.take(order.ravel()))
-        yield np.arange(len(rows)) + start + 1, rows
+        yield as_rows(
+            [text(column[start : start + step], decimal) for column in columns], start + 1
+        )
 
 
-def text(column: np.ndarray) -> pa.StringArray:
+def as_rows(columns: list[pa.StringArray], first_line: int) -> Block:
+    cells = pa.concat_arrays(columns)
+    order = np.arange(len(cells)).reshape(len(columns), -1).T
+    starts = np.arange(len(order) + 1, dtype=np.int32) * len(columns)
+    rows = pa.ListArray.from_arrays(starts, cells.take(order.ravel()))
+    return np.arange(len(rows)) + first_line, rows
+
+
+def number_blocks(
+    source: Source, array: Any, columns: list[int], largest: float, gaps: bool
+) -> Iterator[tuple[int, np.ndarray]]:
+    """As `Table.blocks`, for a dense or a CSR matrix of numbers."""
+    for start in range(0, array.shape[0], step := max(1, 2**18 // array.shape[1])):
+        block = dense(array[start : start + step]).take(columns, 1).astype(np.float64)
+        for row, column in np.argwhere(abs(block) > largest if gaps else ~(abs(block) <= largest)):
+            problem = limits.too_large(str(block[row, column]), largest)
+            if np.isnan(block[row, column]):
+                problem = "a missing value (NaN); give --missing drop or --missing mean"
+            raise UserError(f"{source.path}, at [{start + row}, {columns[column]}]: {problem}")
+        yield start, block
+
+
+def dense(array: Any) -> np.ndarray:
+    return array if isinstance(array, np.ndarray) else array.toarray()
+
+
+def text(column: np.ndarray, decimal: str | None = None) -> pa.StringArray:
     if column.dtype.kind not in "biuf":
         words = np.char.decode(column, errors="replace") if column.dtype.kind == "S" else column
         return pa.array(words.astype(str).tolist(), pa.string())
@@ -66,8 +91,8 @@ def text(column: np.ndarray) -> pa.StringArray:
     if (long := (abs(values) >= 1e9) & (abs(values) < 1e17)).any():  # ids, not to read 1e+10
         written = np.array(cells, object)
         written[long] = [f"{value:.17g}" for value in values[long]]
-        return pa.array(written, pa.string())
-    return cells
+        cells = pa.array(written, pa.string())
+    return pc.replace_substring(cells, ".", ",") if decimal == "comma" else cells
 
 
 def _header(file: IO[bytes]) -> _Header:

@@ -16,6 +16,13 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    def filled(self) -> list[str]:
+        """The cells up to the last filled one."""
+        return self.cells[: max(place for place, cell in enumerate(self.cells, 1) if cell)]
+
+    def shown(self) -> str:
+        return repr(" ".join(filter(None, self.cells))[:50])
+
 
 class _Packed(NamedTuple):
     """Arrow would spend four bytes on every cell's offset: twice the size of a short cell."""

@@ -1,23 +1,56 @@
-"""Columns by name: those that a flag gives, and those that a message shows."""
+"""A file's columns: which are in use, which a flag gives, and how a message shows them."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ...errors import UserError
+from ..hints import Hints
 
 INDEX_NAMES = frozenset({"", "#", "id", "index", "idx", "row", "no", "no.", "unnamed: 0"})
 
 
-class Names:
-    """The columns of a file, counted from 0. A name is blank where there is none."""
+class Columns:
+    """Counted from 0. A name is blank where there is none. `used` lists those not left out."""
 
-    def __init__(self, path: Path, names: Sequence[str]) -> None:
-        self.path, self.names = path, names
+    def __init__(self, path: Path, names: list[str]) -> None:
+        self.path, self.names, self.used = path, names, list(range(len(names)))
+        self._reasons: dict[int, str] = {}
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def leave_out(self, columns: Sequence[int], why: str) -> None:
+        gone = dict.fromkeys(columns, why)
+        self._reasons = gone | self._reasons
+        self.used = [column for column in self.used if column not in gone]
+
+    def keep_only(self, columns: list[int], why: str) -> None:
+        self.leave_out(sorted({*self.used} - {*columns}), why)
+        self.used = columns
+
+    def select(self, hints: Hints) -> None:
+        """Apply `--columns` and `--drop`."""
+        if hints.columns:
+            self.keep_only(self.many(hints.columns, "--columns"), "not in --columns")
+        self.leave_out(self.many(hints.drop or (), "--drop"), "--drop")
+
+    def unused(self) -> list[int]:
+        return sorted({*range(len(self))} - {*self.used})
+
+    def notes(self) -> list[str]:
+        groups: dict[str | None, list[int]] = {}
+        for column in self.unused():
+            groups.setdefault(self._reasons.get(column), []).append(column)
+        return [
+            f"left out {len(gone):,} columns, {self.show(gone)}: {why}"
+            if len(gone) > 1
+            else f"left out {self.describe(gone[0])}: {why}"
+            for why, gone in groups.items()
+            if why
+        ]
 
     def title(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
@@ -31,7 +64,7 @@ class Names:
         name = self.names[column]
         if name and self.names.count(name) == 1 and re.fullmatch(r"\w[\w.-]*", name):
             return name
-        return repr(name) if str(column + 1) in self.names else str(column + 1)
+        return shlex.quote(name) if str(column + 1) in self.names else str(column + 1)
 
     def show(self, columns: Sequence[int]) -> str:
         return listed(columns, lambda c: repr(self.names[c][:60]) if self.names[c] else str(c + 1))

@@ -40,9 +40,9 @@ _END = "\x01"  # no text holds this, nor "\x02"
 
 
 class Text:
-    """Iterate for the blocks of rows. `worded` says that the file need hold no numbers."""
+    """Iterate for the blocks of rows. `of_ids` says that the file need hold no numbers."""
 
-    def __init__(self, source: Source, widest: int, worded: bool) -> None:
+    def __init__(self, source: Source, widest: int, of_ids: bool) -> None:
         source.check_size()
         self.source, self.widest, self.comments = source, widest, 0
         self._pieces = self._decoded()
@@ -50,7 +50,7 @@ class Text:
         while sum(text.count("\n") for text in self._head) < 4 and (more := next(self._pieces, "")):
             self._head.append(more)
         lines = [*islice(filter(str.strip, io.StringIO("".join(self._head))), 200)]
-        self.separator = _given(source.hints.separator) or _guessed("".join(lines), worded)
+        self.separator = _given(source.hints.separator) or _guessed("".join(lines), of_ids)
         self.separators = _NAMES.get(self.separator, repr(self.separator))
         self.quotes_names = bool(lines) and lines[-1].startswith('"')
         ended = all(line.endswith(";\n") for line in lines[len(lines) > 1 :])
@@ -183,7 +183,8 @@ class Text:
     def _runs_on(self, line: int) -> UserError:
         return UserError(
             f"{self.source.path}, line {line}: a quoted cell runs on over the rows below it; "
-            "close the quotation mark, or give --skip-rows if it is above the table"
+            "close the quotation mark or remove the cell's line breaks, or give --skip-rows if it "
+            "is above the table"
         )
 
 
@@ -213,7 +214,7 @@ def _given(separator: str | None) -> str | None:
     return mark
 
 
-def _guessed(head: str, worded: bool) -> str:
+def _guessed(head: str, of_ids: bool) -> str:
     """The separator that cuts the first lines into rows of one width, with numbers in them."""
     scores = {}
     for separator in _NAMES:
@@ -221,19 +222,21 @@ def _guessed(head: str, worded: bool) -> str:
         text = text.replace("\t", " ") if separator == " " else text
         if separator not in text:
             continue
-        rows = []
+        rows, is_cut = [], False
         with suppress(csv.Error):  # from a cell of great length
             for row in csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True):
                 if cells := [*filter(None, map(str.strip, row))]:
+                    is_cut |= len(cells) > 1
+                    # Among pairs a blank cell counts, since a root has no ancestor.
+                    width = len(row if of_ids and separator != " " else cells)
                     # Where a comma and a space separate, "1," is no number.
-                    rows.append((len(cells), [re.sub(",$", ",,", cell) for cell in cells[:20]]))
+                    rows.append((width, [re.sub(",$", ",,", cell) for cell in cells[:20]]))
         cut = [(width, cells) for width, cells in rows if width > 1]
-        if 2 * len(cut) >= len(rows) > 0:
+        if is_cut and 2 * len(cut) >= len(rows):
             share = sum(sum(map(is_number, cells)) / len(cells) for _, cells in cut) / len(rows)
-            if (share or worded) and separator in "\t;":
-                return separator
-            if share and separator not in ", ":  # these two also occur inside numbers and names
+            # Commas and spaces also occur inside numbers, and all but tabs inside names.
+            if separator == "\t" if of_ids else share and separator not in ", ":
                 return separator
             even = Counter(width for width, _ in cut).most_common(1)[0][1]
-            scores[separator] = even * (1 - (separator == " ") / 2 if worded else share), even
+            scores[separator] = even * (1 - (separator == " ") / 2 if of_ids else share), even
     return max(scores, key=scores.__getitem__, default=",")

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NoReturn
 
 import numpy as np
@@ -10,22 +11,19 @@ from ...errors import UserError
 from . import numbers
 from .cells import Row
 from .columns import INDEX_NAMES, words
+from .numbers import is_names, is_number, is_text
 from .table import Table
 
 _SHORT_COUNT = 5  # a first row of 1, 2, 3 up to here is taken for data
 _LABEL = re.compile(
     r"(.* )?(id|name|label|class|code|sample|specimen|subject|patient|gene|country|region|state|"
     r"city|site|station|date|time|year|wavelength|wavenumber|species|group|user|item|movie)s?"
-    r"|(sample|user|item|movie)id"
+    r"|(sample|user|item|movie)id|description|accession|probe|(gene|probe) (title|symbol|set)"
 )
 
 
 def names_labels(name: str) -> bool:
     return bool(_LABEL.fullmatch(" ".join(words(name))))
-
-
-def is_names(cells: Sequence[str]) -> bool:
-    return any(map(numbers.is_text, cells)) and not any(map(numbers.is_number, cells))
 
 
 def counts(cells: Sequence[str]) -> bool:
@@ -34,13 +32,8 @@ def counts(cells: Sequence[str]) -> bool:
 
 
 def all_whole(rows: Sequence[Row]) -> bool:
-    cells = (cell for row in rows for cell in row.cells if numbers.is_number(cell))
+    cells = (cell for row in rows for cell in row.cells if is_number(cell))
     return all(cell.lstrip("-").isdecimal() for cell in cells)
-
-
-def filled(row: Row) -> list[str]:
-    """The cells up to the last filled one."""
-    return row.cells[: max(place for place, cell in enumerate(row.cells, 1) if cell)]
 
 
 def over_numbers(cells: Sequence[str], below: Sequence[Row]) -> list[str]:
@@ -50,38 +43,37 @@ def over_numbers(cells: Sequence[str], below: Sequence[Row]) -> list[str]:
         cell
         for column, cell in enumerate(cells)
         if (under := [row[column] for row in rows if column < len(row)])
-        and sum(map(numbers.is_number, under)) >= max(1, sum(map(numbers.is_text, under)))
+        and sum(map(is_number, under)) >= max(1, sum(map(is_text, under)))
     ]
 
 
 def ask(table: Table, why: str) -> NoReturn:
     row = table.head[0]
     raise UserError(
-        f"{table.path}, {table.unit} {row.line}: {' '.join(row.cells)[:40]!r} {why}. Give "
+        f"{table.path}, {table.unit} {row.line}: {row.shown()} {why}. Give "
         "--header yes if it names the columns, or --header no if it is data"
     )
 
 
-def of_ratings(table: Table) -> bool:
-    return _is_header(table, least=3)
-
-
 def of_matrix(table: Table) -> bool:
     """Unlike a row of ids and a rating, a row of measurements can be told from a scale."""
-    if _is_header(table, least=1):
+    if is_header(table, least=1):
         return True
-    cells, rest = filled(table.head[0]), table.head[1:200]
+    cells, rest = table.head[0].filled(), table.head[1:200]
     if rest and (why := _like_a_scale(cells, rest)):
-        if any(map(numbers.is_text, over_numbers(cells, rest))):
+        if any(map(is_text, over_numbers(cells, rest))):
             return True
         ask(table, f"may be a header of numbers, such as wavelengths or years: {why}")
+    if rest and _numbers_samples(cells, rest):
+        ask(table, "may be a header that numbers the columns")
     if cells[-1].lower() in ("class", "label", "target") and rest:
         return cells[-1] not in table.sample(len(cells) - 1)[1:] and _decide(table, cells, rest)
     return False
 
 
-def _is_header(table: Table, least: int) -> bool:
-    cells, rest = filled(table.head[0]), table.head[1:200]
+def is_header(table: Table, least: int = 3) -> bool:
+    """`least` is the number of columns that the data needs: 3 for ratings."""
+    cells, rest = table.head[0].filled(), table.head[1:200]
     corner, below = cells[0], table.sample(0)[1:]
     if is_names(cells):  # unless they are labels or ids, beside numbers that are missing or words
         above = over_numbers(table.head[0].cells, rest)
@@ -93,7 +85,7 @@ def _is_header(table: Table, least: int) -> bool:
     if len(cells) > 2 and corner.lower() in INDEX_NAMES:
         if counts(cells[1:]) or counts(below):
             return True
-        if all(map(numbers.is_text, below)):
+        if all(map(is_text, below)):
             # Among classes that repeat, this may be the class "no", or a blank label.
             if corner in below or (corner.lower(), "yes") in {("no", c.lower()) for c in below}:
                 return False
@@ -103,13 +95,13 @@ def _is_header(table: Table, least: int) -> bool:
     if corner and corner not in below and rest and (names_labels(corner) or corner == "#"):
         # Unless the labels below are of one family with it: "first sample", "second sample".
         last = words(corner)[-1:]
-        if not any(words(label)[-1:] == last for label in below if numbers.is_text(label)):
+        if not any(words(label)[-1:] == last for label in below if is_text(label)):
             return _decide(table, cells, rest)
-    named = sum(map(numbers.is_text, over_numbers(cells, rest)))
-    if named > 1 and 2 * sum(map(numbers.is_text, cells)) > len(cells) > least:
+    named = sum(map(is_text, over_numbers(cells, rest)))
+    if named > 1 and 2 * sum(map(is_text, cells)) > len(cells) > least:
         return True
     # Numbered columns, as pandas writes them, or a row of data that happens to count.
-    numbered = [cell for cell in cells if not numbers.is_text(cell)]
+    numbered = [cell for cell in cells if not is_text(cell)]
     if not rest or not numbered or not counts(numbered) or (least > 1 and numbered != cells):
         return False
     from_zero, fractions = numbered[0] == "0", not all_whole(rest)
@@ -124,11 +116,24 @@ def _is_header(table: Table, least: int) -> bool:
     return False
 
 
+def _numbers_samples(cells: list[str], rest: list[Row]) -> bool:
+    """As `Gene,1,call,2,call`, or `Gene,1,2,3` above numbers of another kind."""
+    numbered = [cell for cell in cells if is_number(cell)]
+    if not 1 < len({*numbered}) == len(numbered) < len(cells) or not "".join(numbered).isdecimal():
+        return False
+    beside = {after for cell, after in pairwise([*cells, ""]) if is_number(cell)}
+    if len(beside) == 1 and is_text(word := beside.pop()):
+        return not any(word in row.cells for row in rest)
+    below = numbers.sample_values([cell for row in rest for cell in row.cells if is_number(cell)])
+    unlike = len(rest) > 4 and 2 * ((below % 1 > 0) | (abs(below) > 100)).sum() > len(below)
+    return counts(numbered) and unlike
+
+
 def _decide(table: Table, cells: list[str], rest: list[Row]) -> bool:
     """For a row of numbers with one cell that suits a header."""
     sure = cells[0].lower() in INDEX_NAMES - {"", "no"} or words(cells[0])[-1:] == ["id"]
-    sure = sure or any(map(numbers.is_text, over_numbers(cells[:1], rest)))
-    values = as_numbers(cells)
+    sure = sure or any(map(is_text, over_numbers(cells[:1], rest)))
+    values = numbers.sample_values(cells)
     steps = np.diff(values := values[~np.isnan(values)])
     in_order = len(steps) > 0 and ((steps > 0).all() or (steps < 0).all())
     whole = (values % 1 == 0).all()
@@ -139,12 +144,14 @@ def _decide(table: Table, cells: list[str], rest: list[Row]) -> bool:
 
 def _like_a_scale(cells: list[str], rest: list[Row]) -> str | None:
     """Why the row's numbers seem to mark the columns, as no row below does."""
-    first = as_numbers(cells)
+    first = numbers.sample_values(cells)
     kept = ~np.isnan(first)
     first, count = first[kept], kept.sum()
     if count < 2 or not _in_order(first):
         return None
-    below = np.array([as_numbers((row.cells + [""] * len(cells))[: len(cells)]) for row in rest])
+    below = np.array(
+        [numbers.sample_values((row.cells + [""] * len(cells))[: len(cells)]) for row in rest]
+    )
     below = below[:, kept]
     if not len(below := below[~np.isnan(below).all(1)]):
         return None
@@ -165,12 +172,6 @@ def _like_a_scale(cells: list[str], rest: list[Row]) -> str | None:
     if count >= 8 and not any(_in_order(row, 0.8) for row in below):
         return "they are in order, unlike the rows below"
     return None
-
-
-def as_numbers(cells: Sequence[str]) -> np.ndarray:
-    mark = "comma" if any("," in cell for cell in cells) else "point"
-    values = np.array([numbers.parse(cell, mark) for cell in cells], float)
-    return np.where(abs(values) < 1e100, values, np.nan)
 
 
 def _in_order(values: np.ndarray, share: float = 1.0) -> bool:

@@ -13,14 +13,12 @@ from .cells import Texts, each
 from .table import Table
 
 
-def numbered(table: Table, columns: Sequence[int]) -> tuple[np.ndarray, pa.StringArray]:
-    """Each cell's place among the distinct ids of all these columns, and those ids."""
-    codes, ids = encode(map(composed, table.take(columns)))
-    codes = codes.reshape(-1, len(columns))
+def numbered(table: Table, column: int) -> tuple[np.ndarray, pa.StringArray]:
+    """Each cell's place among the column's distinct ids, and those ids."""
+    codes, ids = encode(map(composed, table.take([column])))
     for place in missing(ids):
-        row, column = np.argwhere(codes == place)[0]
-        fail_missing(table, row, columns[column], ids[place].as_py())
-    note_alike(table, columns, codes, ids)
+        fail_missing(table, int((codes == place).argmax()), column, ids[place].as_py())
+    note_alike(table, [column], codes, ids)
     return codes, ids
 
 

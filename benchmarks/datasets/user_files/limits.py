@@ -6,7 +6,7 @@ import torch
 
 from ...errors import UserError
 
-MAX_BYTES = 2**28  # of text, or of a workbook, once unpacked
+MAX_BYTES = 2**28  # of text, or of a workbook or Parquet as text, once unpacked
 MAX_LINE = 2**22  # characters
 MAX_CELLS = 100_000  # in a row
 MAX_NUMBERS = 250_000_000

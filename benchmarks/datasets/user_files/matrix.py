@@ -1,20 +1,20 @@
 """A table with a sample a row: which columns are data, and which describe the rows."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import scipy.sparse
 import torch
 
 from ...errors import UserError
 from ..hints import Hints
 from ..types import Counted, Matrix
-from . import arrays, header, layout, limits, numbers
+from . import arrays, footer, header, layout, limits, numbers
 from .cells import Texts
-from .columns import Names
+from .columns import Columns
 from .labels import label_columns, suspects
 from .source import Source
 from .table import Table
@@ -34,29 +34,41 @@ def read_matrix(path: Path, hints: Hints, dtype: torch.dtype) -> Matrix:
         limits.check_count(path, max(rows * columns, entries or 0), limits.MAX_NUMBERS, "numbers")
 
     if not source.is_array:
-        table = Table.of_file(source, widest)
-        layout.settle(table, header.of_matrix, least=1)
+        table = Table.of_file(source, "matrix", widest)
+        layout.find_data(table, header.of_matrix, least=1)
         _check_commas(table)
     elif isinstance(array := arrays.load(source, check), dict) or array.dtype.kind not in "biuf":
-        table = Table.of_arrays(source, array)
+        table = Table.of_arrays(source, "matrix", array)
     else:
         return _of_array(source, array, largest, stored)
-    _choose_columns(table)
-    limits.check_columns(path, len(table.columns), limits.MAX_COLUMNS)
-    values = table.values(
-        table.columns, largest, ", or leave the column out with --drop {}", stored
-    )
-    left_out = sorted(set(range(len(table.names))) - set(table.columns))
-    described = [column for column in left_out if any(table.sample(column))]
+    columns = table.columns
+    columns.select(hints)
+    if not hints.columns:
+        columns.leave_out(label_columns(table), "labels")
+    cure = ", or leave the column out with --drop {}"
+    blocks = table.blocks(columns.used, largest, cure, gaps=bool(hints.missing))
+    values = _gather(source, blocks, len(table), columns, stored)
+    described = [column for column in columns.unused() if any(table.sample(column))]
     described.sort(key=lambda column: not any(map(numbers.is_text, table.sample(column))))
-    if _ends_in_sums(values):
-        if any(any(map(numbers.is_text, table.sample(column))) for column in described[:1]):
-            table.skip_row("the sums of the rows above, skipped", last=True)
-            values = values[:-1]
-        else:
-            table.notes.append("the last row is the sum of the others: remove it if it is totals")
+    labelled = any(any(map(numbers.is_text, table.sample(column))) for column in described[:1])
+    values = footer.without_sums(table, values, labelled)
     labels = {column: table.column(column) for column in sorted(described[:_MOST_LABELS])}
-    return _finish(source, values, table.names, table.columns, labels)
+    return _finish(source, values, columns, labels)
+
+
+def _of_array(source: Source, array: Any, largest: float, stored: type) -> Matrix:
+    """A dense or sparse matrix of numbers, which need not go through text."""
+    hints, columns = source.hints, Columns(source.path, [""] * array.shape[1])
+    columns.select(hints)
+    columns.leave_out([0] * (hints.index_column == "yes"), "the index")
+    if not isinstance(array, np.ndarray):
+        source.notes.append("entries that are not listed are 0")
+        array = array.astype(np.float64).tocsr()
+    blocks = arrays.number_blocks(source, array, columns.used, largest, bool(hints.missing))
+    values = _gather(source, blocks, array.shape[0], columns, stored)
+    described = columns.unused()[:_MOST_LABELS]
+    labels = {column: arrays.text(arrays.dense(array[:, [column]])[:, 0]) for column in described}
+    return _finish(source, values, columns, labels)
 
 
 def _check_commas(table: Table) -> None:
@@ -82,87 +94,66 @@ def _may_be_split(table: Table) -> bool:
     return all(re.fullmatch(f"{pair}(;{pair})*", ";".join(row.cells)) for row in table.head)
 
 
-def _choose_columns(table: Table) -> None:
-    hints, names = table.hints, table.names
-    if hints.columns:
-        chosen = names.many(hints.columns, "--columns")
-        if back := [column for column in chosen if column not in table.columns]:
-            gone = tuple(f"left out {names.describe(column)}:" for column in back)
-            table.notes[:] = [note for note in table.notes if not note.startswith(gone)]
-        table.leave_out(sorted(set(table.columns) - set(chosen)), "not in --columns")
-        table.columns = chosen
-    if hints.drop:
-        dropped = set(names.many(hints.drop, "--drop"))
-        table.leave_out([column for column in table.columns if column in dropped], "--drop")
-    if not hints.columns:
-        table.leave_out(label_columns(table), "labels")
-    if not table.columns:
-        cure = "check --columns and --drop" if hints.columns or hints.drop else "check --separator"
-        raise UserError(
-            f"{table.path} has no column of numbers left; its first row of data is "
-            f"{table.head[0].cells[:6]}: {cure}"
+def _gather(
+    source: Source,
+    blocks: Iterable[tuple[int, np.ndarray]],
+    rows: int,
+    columns: Columns,
+    dtype: type,
+) -> np.ndarray:
+    if not columns.used or not rows:
+        chose = source.hints.columns or source.hints.drop
+        cure = (
+            "check --columns and --drop"
+            if chose
+            else "give each number a cell, or name the --separator"
         )
+        raise UserError(f"{source.path} has no column of numbers left: {cure}")
+    limits.check_columns(source.path, len(columns.used), limits.MAX_COLUMNS)
+    values: np.ndarray = np.empty((rows, len(columns.used)), dtype)
+    for start, block in blocks:
+        values[start : start + len(block)] = block
+    return values
 
 
-def _ends_in_sums(values: np.ndarray) -> bool:
-    if len(values) < 4 or values.size < 12 or (values[-1] != 0).sum() < 2:
-        return False
-    sums = values[:-1].sum(0, dtype=np.float64)
-    return np.allclose(values[-1], sums, rtol=1e-6, atol=0) and (values[:-1] != sums).any(1).all()
-
-
-def _of_array(
-    source: Source, array: np.ndarray | scipy.sparse.coo_array, largest: float, stored: type
-) -> Matrix:
-    hints, (height, width) = source.hints, array.shape
-    names = Names(source.path, [""] * width)
-    dropped = {*names.many(hints.drop or (), "--drop"), *[0] * (hints.index_column == "yes")}
-    chosen = names.many(hints.columns, "--columns") if hints.columns else range(width)
-    columns = [column for column in chosen if column not in dropped]
-    if not columns or not height:
-        raise UserError(f"{source.path} has no numbers left: check --columns and --drop")
-    limits.check_columns(source.path, len(columns), limits.MAX_COLUMNS)
-    if left_out := sorted(set(range(width)) - set(columns)):
-        source.notes.append(f"left out column(s) {names.show(left_out)}")
-    if not isinstance(array, np.ndarray):
-        source.notes.append("entries that are not listed are 0")
-        array = array.astype(np.float64).tocsr()
-
-    def dense(part: np.ndarray | scipy.sparse.csr_array) -> np.ndarray:
-        return part if isinstance(part, np.ndarray) else part.toarray()
-
-    values: np.ndarray = np.empty((height, len(columns)), stored)
-    for start in range(0, height, step := max(1, 2**18 // width)):
-        block = dense(array[start : start + step]).take(columns, 1).astype(np.float64)
-        for row, column in np.argwhere(~(np.abs(block) <= largest))[:1]:
-            problem = limits.too_large(str(block[row, column]), largest)
-            if np.isnan(block[row, column]):
-                problem = "a missing value (NaN); fill it in or remove the row"
-            raise UserError(f"{source.path}, at [{start + row}, {columns[column]}]: {problem}")
-        values[start : start + step] = block
-    labels = {c: arrays.text(dense(array[:, [c]])[:, 0]) for c in left_out[:_MOST_LABELS]}
-    return _finish(source, values, names, columns, labels)
+def _fill(source: Source, values: np.ndarray, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+    """Apply `--missing`. Gives the values, and the rows that are kept."""
+    gaps, drop = np.isnan(values), source.hints.missing == "drop"
+    if (empty := gaps.all(0)).any():
+        columns.leave_out(np.compress(empty, columns.used).tolist(), "no numbers")
+        values, gaps = values.compress(~empty, 1), gaps.compress(~empty, 1)
+    kept = np.flatnonzero(~(gaps.any(1) if drop else gaps.all(1)))
+    if not columns.used or len(kept) < min(2, len(values)):
+        cure = "give --missing mean" if drop and columns.used else "fill in the table"
+        raise UserError(f"{source.path} has too few rows without a missing value: {cure}")
+    if lost := len(values) - len(kept):
+        source.notes.append(f"left out {lost:,} row(s) with {'a gap' if drop else 'no number'}")
+        values, gaps = values[kept], gaps[kept]
+    if gaps.any():
+        source.notes.append(f"{gaps.sum():,} missing value(s) are now their column's mean")
+        np.copyto(values, values.mean(0, np.float64, where=~gaps), where=gaps)
+    return values, kept
 
 
 def _finish(
-    source: Source,
-    values: np.ndarray,
-    names: Names,
-    columns: list[int],
-    labels: dict[int, pa.Array],
+    source: Source, values: np.ndarray, columns: Columns, labels: dict[int, pa.Array]
 ) -> Matrix:
-    source.notes.append(f"columns used: {names.show(columns)}")
+    places: Sequence[str] = Counted(len(values))
+    if source.hints.missing:
+        values, kept = _fill(source, values, columns)
+        places = Texts(arrays.text(kept + 1))
+        labels = {column: cells.take(kept) for column, cells in labels.items()}
+    source.notes.append(f"columns used: {columns.show(columns.used)}")
     if not source.hints.columns:
         source.notes += [
-            f"{names.describe(column)} is used, but looks like {what}: --drop "
-            f"{names.spelled(column)} leaves it out"
-            for column, what in suspects(values, names, columns)[:5]
+            f"{columns.describe(column)} is used, but looks like {what}: --drop "
+            f"{columns.spelled(column)} leaves it out"
+            for column, what in suspects(values, columns)[:5]
         ]
-    source.report(f"{len(values):,} rows × {len(columns):,} columns")
+    source.report(f"{len(values):,} rows × {len(columns.used):,} columns", columns)
     described: dict[str, Sequence[str]] = {}
     for column, cells in labels.items():
-        title = names.title(column)
+        title = columns.title(column)
         described[f"{title} ({column + 1})" if title in described else title] = Texts(cells)
-    titles = [names.title(column) for column in columns]
-    rows = torch.from_numpy(values)
-    return Matrix(source.name, rows, titles, described or {"row": Counted(len(rows))})
+    titles = [columns.title(column) for column in columns.used]
+    return Matrix(source.name, torch.from_numpy(values), titles, described or {"row": places})

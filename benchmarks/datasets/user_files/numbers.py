@@ -1,6 +1,7 @@
 """Numbers as people write them: either decimal mark, grouped digits, a typographic minus."""
 
 import re
+from collections.abc import Sequence
 from enum import IntEnum
 
 import numpy as np
@@ -10,9 +11,7 @@ import pyarrow.compute as pc
 from .cells import each
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"
-_MISSING = frozenset(
-    {"", "?", "-", "--", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "missing"}
-)
+_MISSING = {"", *re.findall(r"\S+", r"? - -- . na n/a #n/a <na> nan null none missing \n")}
 _INFINITE = ("inf", "infinity")
 UNITS = frozenset(
     re.findall(r"\S+", "mm cm m km in ft mg g kg t lb lbs oz ml mL l L ms s min h k K M V W kW Hz")
@@ -58,6 +57,10 @@ def is_text(cell: str) -> bool:
     return not (is_number(cell) or is_missing(cell) or cell.lower().lstrip("+-") in _INFINITE)
 
 
+def is_names(cells: Sequence[str]) -> bool:
+    return any(map(is_text, cells)) and not any(map(is_number, cells))
+
+
 def kind(cell: str) -> Kind:
     if is_number(cell):
         return Kind.WHOLE if cell.lstrip("-").isdecimal() else Kind.FRACTION
@@ -88,6 +91,13 @@ def values(cells: pa.StringArray, mark: str, gaps: bool = False) -> np.ndarray:
         return np.asarray(plain.cast(pa.float64()))
     except pa.ArrowInvalid:
         return each(lambda cell: parse(cell, mark), cells, float)
+
+
+def sample_values(cells: Sequence[str]) -> np.ndarray:
+    """A few cells as numbers, or NaN, before the file's decimal mark is known."""
+    mark = "comma" if any("," in cell for cell in cells) else "point"
+    found = np.array([parse(cell, mark) for cell in cells], float)
+    return np.where(abs(found) < 1e100, found, np.nan)
 
 
 def holding(cells: pa.StringArray, mark: str) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,9 @@ import torch
 from ...errors import UserError
 from ..hints import Hints
 from ..types import Pairs, Ratings
-from . import arrays, header, ids, layout, limits, numbers, roles
-from .cells import Texts
-from .columns import words
+from . import arrays, header, hierarchy, ids, layout, limits, numbers, roles
+from .cells import Row, Texts
+from .columns import INDEX_NAMES, words
 from .source import Source
 from .table import Table
 
@@ -27,25 +28,19 @@ _WORDS = {
 _PLAIN = re.compile(
     r"(source|src|from|head|node ?1|id ?1) ?\w* (target|dst|to|tail|node ?2|id ?2).*"
 )
+_NOTICE = re.compile(r":( |$)|©|\(c\)|copyright", re.I)
 
 
 def read_pairs(path: Path, hints: Hints) -> Pairs:
     """In the file's order, with any repeats."""
     table = _table(Source(path, hints))
     if not table.source.is_array:
-        layout.settle(table, _has_header, least=2, has_roles=_has_roles)
+        hierarchy.check_paths(table)
+        layout.find_data(table, _has_header, least=2, has_roles=_has_roles)
+        _check_second_header(table)
+        _check_last_row(table)
     columns = _choose(table)
-    codes, names = ids.encode(map(ids.composed, table.take(columns)))
-    codes, names = _without_roots(table, columns, codes.reshape(-1, 2), names)
-    ids.note_alike(table, columns, codes, names)
-    children, ancestors = (np.count_nonzero(np.bincount(side)) for side in codes.T)
-    if ancestors > children and not hints.child:
-        child, ancestor = map(table.names.spelled, columns[::-1])
-        table.notes.append(
-            f"warning: ancestors outnumber children, {ancestors:,} to {children:,}; if the columns "
-            f"are the other way round, give --child {child} --ancestor {ancestor}"
-        )
-    return _finish(table, codes, names)
+    return _finish(table, *hierarchy.links(table, columns))
 
 
 def read_wanted(path: Path, hints: Hints, known: Ratings) -> Pairs:
@@ -57,18 +52,18 @@ def read_wanted(path: Path, hints: Hints, known: Ratings) -> Pairs:
             return False
         if roles.has_roles(first) or {hints.user, hints.item} <= {*first} or _is_titled(table):
             return True
-        if header.is_names(first):
+        if numbers.is_names(first):
             header.ask(table, "has no user or item that was rated")
         return False
 
     try:
         table = _table(Source(path, Hints(encoding=hints.encoding)))
         if not table.source.is_array:
-            layout.settle(table, has_header, least=2, has_roles=roles.has_roles)
-        user, item = (n if n in table.names.names else None for n in (hints.user, hints.item))
+            layout.find_data(table, has_header, least=2, has_roles=roles.has_roles)
+        user, item = (n if n in table.names else None for n in (hints.user, hints.item))
         table.hints = Hints(user=user, item=item)
         columns = roles.choose(table, roles.ROLES[:2])
-        (users, user_ids), (items, item_ids) = (ids.numbered(table, [c]) for c in columns)
+        (users, user_ids), (items, item_ids) = (ids.numbered(table, c) for c in columns)
     except UserError as error:
         if " --" not in str(error):
             raise
@@ -77,7 +72,7 @@ def read_wanted(path: Path, hints: Hints, known: Ratings) -> Pairs:
             "user,item"
         ) from None
     places, names = ids.encode([user_ids, item_ids])
-    return _finish(table, places[np.hstack([users, items + len(user_ids)])], names)
+    return _finish(table, places[np.stack([users, items + len(user_ids)], 1)], names)
 
 
 def _table(source: Source) -> Table:
@@ -88,7 +83,7 @@ def _table(source: Source) -> Table:
         limits.check_count(source.path, count, limits.MAX_NUMBERS, "numbers")
 
     if not source.is_array:
-        return Table.of_file(source, limits.MAX_CELLS, worded=True)
+        return Table.of_file(source, "pairs")
     array = arrays.load(source, check)
     if not isinstance(array, np.ndarray | dict):
         first = int(source.format == "mtx")
@@ -96,103 +91,147 @@ def _table(source: Source) -> Table:
         array = np.stack(array.nonzero(), 1) + first
     elif isinstance(array, np.ndarray) and array.shape[1] > 3 and not source.hints.child:
         raise UserError(f"{source.path} has {array.shape[1]:,} columns: save a pair of ids a row")
-    return Table.of_arrays(source, array)
+    return Table.of_arrays(source, "pairs", array)
 
 
 def _role_of(name: str) -> str | None:
-    parts = words(name)
-    found = (
-        role for role in _ROLES if any(re.fullmatch(f"({_WORDS[role]})(id)?", p) for p in parts)
-    )
-    return next(found, None)
+    parts = [part.removesuffix("id") for part in words(name)]
+    if "count" in parts or parts[:1] in (["num"], ["n"], ["has"], ["is"], ["number"]):
+        return None
+    return next((role for role in _ROLES if {*parts} & {*_WORDS[role].split("|")}), None)
+
+
+def _is_plain(names: Sequence[str]) -> bool:
+    return bool(_PLAIN.fullmatch(" ".join(words(" ".join(names)))))
 
 
 def _has_roles(cells: Sequence[str]) -> bool:
-    plain = _PLAIN.fullmatch(" ".join(words(" ".join([*filter(None, cells)][:2]))))
     named = {_role_of(cell) for cell in cells[:50] if not any(map(str.isdigit, cell))}
-    return bool(plain) or named >= {*_ROLES}
+    return _is_plain([*filter(None, cells)][:2]) or named >= {*_ROLES}
 
 
 def _is_titled(table: Table) -> bool:
     """Whether the first row has words where the rest have numbers, or no name for an index."""
     first, rest = table.head[0].cells, table.head[1:]
     above = [cell for cell in header.over_numbers(first, rest) if numbers.is_text(cell)]
-    return (header.is_names(first) and bool(above)) or (not first[0] and len(first) > 2)
+    return (numbers.is_names(first) and bool(above)) or (not first[0] and len(first) > 2)
+
+
+def _comes_again(table: Table, row: Row) -> bool:
+    """In a hierarchy, the ancestor of one row comes again in another. A column's name does not."""
+    width = min(len(row.cells), 3)
+    first = {*[cell for cell in row.cells if cell][:2]}
+    blocks = table.take(range(width))
+    found = sum(pc.is_in(cells, pa.array([*first])).true_count for cells in blocks)
+    return found > sum(cell in first for cell in row.cells[:width])
 
 
 def _has_header(table: Table) -> bool:
-    """In a hierarchy, the ancestor of one row comes again in another. A column's name does not."""
     first = [cell for cell in table.head[0].cells if cell]
-    again = np.zeros(2, int)
-    for cells in table.take(range(min(len(table.head[0].cells), 3))):
-        again += [pc.sum(pc.equal(cells, cell)).as_py() for cell in (first * 2)[:2]]
-    if again.max() > 1 and not (_has_roles(first) and first in [r.cells for r in table.head[1:]]):
+    is_pair = _comes_again(table, table.head[0]) or len({*first[:2]}) < len(first[:2])
+    if is_pair and not (_has_roles(first) and first in [row.cells for row in table.head[1:]]):
         return not table.head[0].cells[0] and header.counts(first) and len(first) > 1
     given = {table.hints.child, table.hints.ancestor}
     if _has_roles(first) or any(map(_role_of, first)) or _is_titled(table):
         return True
     if any(numbers.is_text(cell) for cell in given.intersection(first) if cell):
         return True
-    if len(table) > 1 and (header.is_names(first[:2]) or first[:2] == ["0", "1"]):
+    if len(table) > 1 and (numbers.is_names(first[:2]) or first[:2] == ["0", "1"]):
         header.ask(table, "has no id that comes again")
     return False
 
 
-def _choose(table: Table) -> list[int]:
-    names = table.names
-    if len(names) < 2:
+def _check_second_header(table: Table) -> None:
+    """Below a row of group names, the true header would be read as a pair."""
+    if table.hints.skip_rows is not None:
+        return
+    is_sure = any(map(_role_of, table.names)) and all(table.names[:2])
+    for place, row in list(enumerate(table.head[:3]))[table.header is None :]:
+        named = "ancestor" in (_role_of(cell) for cell in row.cells if not re.search(r"\d", cell))
+        above = header.over_numbers(row.cells, table.head[place + 1 :]) * all(row.cells[:2])
+        looks_so = not is_sure and (named or any(map(numbers.is_text, above)))
+        if looks_so and numbers.is_names(row.cells) and not _comes_again(table, row):
+            top = table.cells.line(table.span.start - bool(table.header))
+            raise UserError(
+                f"{table.path}, {table.unit} {row.line}: {row.shown()} may be the header. Give "
+                f"--skip-rows {row.line - 1} if it is, or --skip-rows {top - 1} if it is a pair"
+            )
+
+
+def _check_last_row(table: Table) -> None:
+    """A closing notice with a comma in it would be read as a pair."""
+    row = table.row(-1)
+    looks_so = len(table) > 1 and all(row.cells[:2]) and _NOTICE.search(row.cells[0])
+    if looks_so and table.hints.skip_footer is None and not _comes_again(table, row):
         raise UserError(
-            f"{table.path}, {table.unit} {table.line(0)}: 1 column, where (child, ancestor) are "
-            "needed; check the separator, or give --separator"
+            f"{table.path}, {table.unit} {row.line}: {row.shown()} may be a closing notice. Give "
+            f"--skip-footer {table.rows_from(-1)} if it is, or --skip-footer 0 if it is a pair"
         )
-    chosen = roles.given(table, _ROLES)
+
+
+def _choose(table: Table) -> list[int]:
+    """By the flags, then by the header's names, and then by the ids that two columns share."""
+    chosen = roles.from_flags(table, _ROLES)
     for role in _ROLES:
-        free = [column for column in table.columns if column not in chosen.values()]
-        named = [column for column in free if _role_of(names.names[column]) == role]
+        free = [column for column in table.columns.used if column not in chosen.values()]
+        named = [column for column in free if _role_of(table.names[column]) == role]
         if role not in chosen and len(named) == 1:
             chosen[role] = named[0]
-    free = [column for column in table.columns if column not in chosen.values()]
+    free = [column for column in table.columns.used if column not in chosen.values()]
     open_roles = [role for role in _ROLES if role not in chosen]
     if len(free) < len(open_roles):
         roles.ask(table, _ROLES, f"no column is left for the {open_roles[-1]}")
+    plain = [pair for pair in pairwise(free) if _is_plain([table.names[c] for c in pair])]
+    free = list(plain[0]) if plain and not chosen else free
     if open_roles and len(free) > len(open_roles):
         # The two columns of a hierarchy share ids, or else are its only ones of words.
         order = [*chosen.values(), *free[:8]]
-        seen = {column: pc.unique(table.column(column)) for column in order}
-        shared = [c for c in order[1:] if pc.any(pc.is_in(seen[c], seen[order[0]])).as_py()]
+        shared = [column for column in order[1:] if _share(table, order[0], column)]
+        shared = [c for c in shared if chosen and table.names[c].lower() == "id"] or shared
         worded = [c for c in order if any(map(numbers.is_text, table.sample(c)))]
-        weighted = not chosen and len(free) == 3 and shared == order[1:] and len(seen[free[2]]) == 1
+        weighted = not chosen and len(free) == 3 and shared == order[1:]
+        weighted = weighted and len(table.column(free[2]).unique()) == 1
         if len(shared) == 1 and (chosen or shared == order[1:2]):
             free = shared if chosen else free
-        elif worded != order[:2] and not weighted and not _has_roles(names.names[:2]):
+        elif worded != order[:2] and not weighted and not _has_roles(table.names[:2]):
             roles.ask(table, _ROLES, "more than two columns may hold the pairs")
     chosen |= dict(zip(open_roles, free, strict=False))
-    return roles.announce(table, {role: chosen[role] for role in _ROLES})
+    if not table.hints.child and len(table.names) > 2:
+        _check_child(table, chosen["child"], chosen["ancestor"])
+    return roles.keep(table, {role: chosen[role] for role in _ROLES})
 
 
-def _without_roots(
-    table: Table, columns: list[int], codes: np.ndarray, names: pa.StringArray
-) -> tuple[np.ndarray, pa.StringArray]:
-    """A table of parents has a row for its root, with none. Any other gap is an error."""
-    if table.header:
-        titles = [pc.index(names, table.names.names[column]).as_py() for column in columns]
-        for row in np.flatnonzero((codes == titles).all(1))[:1]:
-            table.fail(row, columns[0], "the header comes again; remove the row")
-    gaps = np.isin(codes, ids.missing(names))
-    if not gaps.any():
-        return codes, names
-    roots = gaps[:, 1] & ~gaps[:, 0] & np.isin(codes[:, 0], codes[:, 1])
-    roots &= ~np.isin(codes[:, 0], codes[~gaps[:, 1], 0])
-    for row, side in np.argwhere(gaps & ~roots[:, None])[:1]:
-        ids.fail_missing(table, row, columns[side], names[codes[row, side]].as_py())
-    example = names[codes[roots][0, 0]].as_py()
-    table.notes.append(f"skipped {roots.sum():,} row(s) for a root with no ancestor: {example!r}")
-    used, kept = np.unique(codes[~roots], return_inverse=True)
-    return kept.reshape(-1, 2), names.take(used)
+def _check_child(table: Table, child: int, ancestor: int) -> None:
+    """In `id,employee,manager_id`, the ancestors are among the ids, and not among the names."""
+    is_shared = _share(table, ancestor, child)
+    if not table.header and 0 not in table.columns.used and not table.hints.index_column:
+        is_weight = len(table.column(ancestor).unique()) == 1 and not table.is_distinct(child)
+        if (is_weight or not is_shared) and _share(table, child, 0) >= 0.5:
+            roles.ask(table, _ROLES, "column 1 may number the rows, or hold the children")
+    if is_shared:
+        return
+    is_worded = any(map(numbers.is_text, table.sample(child) + table.sample(ancestor)))
+    for column, name in enumerate(table.names[:10]):
+        if column in (child, ancestor) or not (is_worded or name.lower() in INDEX_NAMES - {""}):
+            continue
+        if _share(table, ancestor, column) >= 0.5 and table.is_distinct(column):
+            this, that = map(table.columns.spelled, (column, child))
+            raise UserError(
+                f"{table.path}: the ancestors are found in {table.columns.describe(column)}, and "
+                f"none in {table.columns.describe(child)}. Give --child {this}, or --child {that}"
+            )
+
+
+def _share(table: Table, column: int, other: int) -> float:
+    """The share of a column's ids that the other column has too."""
+    own, others = table.column(column).unique(), table.column(other).unique()
+    own = own.filter(pc.not_equal(own, ""))
+    found = pc.or_(pc.is_in(own, others), pc.is_in(hierarchy.as_whole(own), others))
+    return pc.mean(found).as_py() or 0.0
 
 
 def _finish(table: Table, codes: np.ndarray, names: pa.StringArray) -> Pairs:
     table.cells.release()
-    table.source.report(f"{len(codes):,} pairs of {len(names):,} ids")
+    table.report(f"{len(codes):,} pairs of {len(names):,} ids")
     first, second = (torch.from_numpy(side.astype(np.int64)) for side in codes.T)
     return Pairs(table.source.name, Texts(names), first, second)

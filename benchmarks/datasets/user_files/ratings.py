@@ -19,7 +19,9 @@ from .wide import Entries
 def read_ratings(path: Path, hints: Hints, dtype: torch.dtype, samples: str) -> Ratings:
     source = Source(path, hints)
     read = _of_arrays if source.is_array else _of_file
-    (users, user_ids, items, item_ids, values), table = read(source, limits.LARGEST[dtype])
+    users, user_ids, items, item_ids, values, columns, cells, table = read(
+        source, limits.LARGEST[dtype]
+    )
     rows = None  # the table's row for each rating, where they differ
     if hints.unrated is not None:
         source.notes.append(f"{hints.unrated:g} means no rating")
@@ -27,6 +29,8 @@ def read_ratings(path: Path, hints: Hints, dtype: torch.dtype, samples: str) -> 
         users, items, values = users[rows], items[rows], values[rows]
     if not len(values):
         raise UserError(f"{path} holds no ratings")
+    is_full = len(values) == (cells or len(user_ids) * len(item_ids))
+    _check_unrated(source, values, is_full, is_wide=bool(cells))
     (users, user_ids), (items, item_ids) = _in_use(users, user_ids), _in_use(items, item_ids)
     by_user = samples == "users"
     shape = (len(user_ids), len(item_ids)) if by_user else (len(item_ids), len(user_ids))
@@ -58,17 +62,18 @@ def read_ratings(path: Path, hints: Hints, dtype: torch.dtype, samples: str) -> 
         if (worst := abs(values).max()) > limits.LARGEST[dtype]:
             problem = limits.too_large(f"a sum of {worst:g}", limits.LARGEST[dtype])
             raise UserError(f"{path}: {problem}")
-    columns = keys % shape[1]
+    places = keys % shape[1]
     keys //= shape[1]
     source.report(
         f"{len(values):,} ratings from {values.min():g} to {values.max():g}, "
-        f"{len(user_ids):,} users × {len(item_ids):,} items; samples are {samples}"
+        f"{len(user_ids):,} users × {len(item_ids):,} items; samples are {samples}",
+        columns,
     )
     return Ratings(
         source.name,
         shape,
         torch.from_numpy(keys),
-        torch.from_numpy(columns),
+        torch.from_numpy(places),
         torch.from_numpy(values),
         user_ids=Texts(user_ids),
         item_ids=Texts(item_ids),
@@ -76,21 +81,17 @@ def read_ratings(path: Path, hints: Hints, dtype: torch.dtype, samples: str) -> 
     )
 
 
-def _of_file(source: Source, largest: float) -> tuple[Entries, Table | None]:
-    """The entries, and the table if each is one of its rows."""
-    table = Table.of_file(source, limits.MAX_CELLS)
+def _of_file(source: Source, largest: float) -> Entries:
+    table = Table.of_file(source, "ratings")
     if source.hints.layout == "wide":
-        layout.settle(table, wide.has_header, least=1)
-        return wide.of_table(table, largest), None
-    layout.settle(table, header.of_ratings, least=3, has_roles=roles.has_roles)
-    if wide.is_wide(table):
-        return wide.of_table(table, largest), None
-    return _triples(table, largest), table
+        layout.find_data(table, wide.has_header, least=1)
+    else:
+        layout.find_data(table, header.is_header, least=3, has_roles=roles.has_roles)
+    return wide.of_table(table, largest) if wide.is_wide(table) else _triples(table, largest)
 
 
-def _of_arrays(source: Source, largest: float) -> tuple[Entries, Table | None]:
+def _of_arrays(source: Source, largest: float) -> Entries:
     hints, path = source.hints, source.path
-    named = bool(hints.user or hints.item or hints.rating or hints.layout == "long")
 
     def check(rows: int, columns: int, entries: int | None) -> None:
         if entries is not None:
@@ -102,9 +103,10 @@ def _of_arrays(source: Source, largest: float) -> tuple[Entries, Table | None]:
 
     array = arrays.load(source, check)
     if isinstance(array, np.ndarray):
-        if hints.layout == "wide" and array.dtype.kind in "biuf":
-            return wide.of_array(source, array, largest), None
-        if array.shape[1] != 3 and not named:
+        has_ids = hints.user or hints.item or hints.index_column == "yes"
+        if hints.layout == "wide" and array.dtype.kind in "biuf" and not has_ids:
+            return wide.of_array(source, array, largest)
+        if array.shape[1] != 3 and not (hints.user or hints.item or hints.rating or hints.layout):
             raise UserError(
                 f"{path} has {array.shape[1]:,} columns: save (user, item, rating) rows, name "
                 "them with --user, --item and --rating, or give --layout wide if a user is a row"
@@ -113,25 +115,46 @@ def _of_arrays(source: Source, largest: float) -> tuple[Entries, Table | None]:
         first = int(source.format == "mtx")
         source.notes.append(f"a row is a user and a column an item, numbered from {first}")
         fields = {"user": array.row + first, "item": array.col + first, "rating": array.data}
-        table = Table.of_arrays(source, fields)
+        table = Table.of_arrays(source, "ratings", fields)
         table.unit = "entry"
-        return _triples(table, largest, [0, 1, 2]), None
-    table = Table.of_arrays(source, array)
-    if wide.is_wide(table):
-        return wide.of_table(table, largest), None
-    return _triples(table, largest), table
+        return _triples(table, largest, [0, 1, 2])._replace(table=None)
+    table = Table.of_arrays(source, "ratings", array)
+    return wide.of_table(table, largest) if wide.is_wide(table) else _triples(table, largest)
 
 
 def _triples(table: Table, largest: float, columns: list[int] | None = None) -> Entries:
+    table.columns.select(table.hints)
     user, item, rating = columns or roles.choose(table)
-    (users, user_ids), (items, item_ids) = ids.numbered(table, [user]), ids.numbered(table, [item])
-    cure = "" if columns else "; if the rating is another column, give --rating"
-    gaps = table.hints.unrated is not None and np.isnan(table.hints.unrated)
+    (users, user_ids), (items, item_ids) = ids.numbered(table, user), ids.numbered(table, item)
+    is_sure = table.hints.rating or roles.is_plain(table.names[rating])
+    cure = "" if is_sure else "; if the rating is another column, give --rating"
     values = np.empty(len(table))
-    for start, block in table.blocks([rating], largest, cure, gaps):
+    for start, block in table.blocks([rating], largest, cure, table.hints.unrated is not None):
         values[start : start + len(block)] = block[:, 0]
     table.cells.release()
-    return Entries(users[:, 0], user_ids, items[:, 0], item_ids, values)
+    return Entries(users, user_ids, items, item_ids, values, table.columns, table=table)
+
+
+def _check_unrated(source: Source, values: np.ndarray, is_full: bool, is_wide: bool) -> None:
+    """A value off the scale may mean no rating. Where every pair has a value, that is likely."""
+    for mark in (0, 99, -1, -99, 999, -999):
+        others = values != mark
+        if not (share := 1 - others.mean()) or (is_full and source.hints.unrated is not None):
+            continue
+        low, high = values.min(initial=1e9, where=others), values.max(initial=-1e9, where=others)
+        if mark == 0:  # a rating on many scales
+            stands_apart = is_full and low > 0 and high > 1 and share > 0.25
+        else:
+            stands_apart = (
+                low >= 0 and high > 2 if mark == -1 else abs(mark) > 4 * max(-low, high) > 0
+            )
+        if is_full and (stands_apart or (is_wide and share > 0.1)):
+            raise UserError(
+                f"{source.path} has no gaps, and {share:.0%} of its entries are {mark}. Give "
+                f"--unrated {mark} if that means no rating, or --unrated nan if it is one"
+            )
+        if stands_apart:
+            source.notes.append(f"warning: {mark} is read as a rating; --unrated {mark} skips it")
 
 
 def _in_use(codes: np.ndarray, names: pa.StringArray) -> tuple[np.ndarray, pa.StringArray]:

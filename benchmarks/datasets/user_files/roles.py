@@ -9,7 +9,6 @@ import pyarrow.compute as pc
 from ...errors import UserError
 from . import numbers
 from .columns import words
-from .layout import is_distinct
 from .table import Table
 
 ROLES = ("user", "item", "rating")
@@ -26,7 +25,7 @@ _LIKELY = {
     "recipe|beer|wine|course|article|video|show|sku",
     "rating": "rate|star|overall|grade|vote|value|weight|count|plays",
 }
-_ABOUT = frozenset(  # a name with one of these describes its subject, and is not the subject itself
+ATTRIBUTES = frozenset(  # a name with one of these describes its subject, and is not the subject
     re.findall(
         r"\w+",
         "date time timestamp year age gender sex count avg average mean total price genre genres "
@@ -44,7 +43,7 @@ _DATE = re.compile(
 def role_of(name: str) -> str | None:
     role = next((role for role in ROLES[::-1] if re.search(_SURE[role], name, re.I)), None)
     parts = words(name)
-    if _RECORD.fullmatch(" ".join(parts)) or _ABOUT.intersection(parts):
+    if _RECORD.fullmatch(" ".join(parts)) or ATTRIBUTES.intersection(parts):
         return None
     return None if role == "rating" and parts[-1] in ("id", "num", "number") else role
 
@@ -57,65 +56,64 @@ def likely_role(name: str) -> str | None:
 
 def has_roles(cells: Sequence[str]) -> bool:
     """Whether the cells are plain names for two roles or more, which ids such as user7 are not."""
-    return len({role for cell in cells[:50] if (role := role_of(cell)) and _is_plain(cell)}) > 1
+    return len({role for cell in cells[:50] if (role := role_of(cell)) and is_plain(cell)}) > 1
 
 
 def choose(table: Table, roles: Sequence[str] = ROLES) -> list[int]:
     """By the flags, then by the header's names, and then in order."""
     names = table.names
-    if len(names) < len(roles):
-        raise UserError(
-            f"{table.path}, {table.unit} {table.line(0)}: {len(names)} column(s), where "
-            f"({', '.join(roles)}) are needed; check the separator, or give --separator"
-        )
-    chosen = given(table, roles)
-    free = [column for column in table.columns if column not in chosen.values()]
+    chosen = from_flags(table, roles)
+    free = [column for column in table.columns.used if column not in chosen.values()]
     for role in roles:
-        if role not in chosen and (named := [c for c in free if role_of(names.names[c]) == role]):
+        if role not in chosen and (named := [c for c in free if role_of(names[c]) == role]):
             chosen[role] = _best(table, role, named)
-    summaries = [c for c in free if _SUMMARY.fullmatch(" ".join(words(names.names[c])))]
+    summaries = [c for c in free if _SUMMARY.fullmatch(" ".join(words(names[c])))]
     if "rating" in roles and "rating" not in chosen and summaries:
         chosen["rating"] = _best(table, "rating", summaries)
     if open_roles := [role for role in roles if role not in chosen]:
         chosen |= _in_order(table, open_roles, [c for c in free if c not in chosen.values()])
-    return announce(table, {role: chosen[role] for role in roles})
+    return keep(table, {role: chosen[role] for role in roles})
 
 
-def given(table: Table, roles: Sequence[str]) -> dict[str, int]:
+def from_flags(table: Table, roles: Sequence[str]) -> dict[str, int]:
+    if len(table.names) < len(roles):
+        raise UserError(
+            f"{table.path}, {table.unit} {table.line(0)}: {len(table.names)} column(s), where "
+            f"({', '.join(roles)}) are needed; give each a column, or name the --separator"
+        )
     flags = {role: text for role in roles if (text := getattr(table.hints, role)) is not None}
-    chosen = {role: table.names.one(text, f"--{role}") for role, text in flags.items()}
+    chosen = {role: table.columns.one(text, f"--{role}") for role, text in flags.items()}
     if len(set(chosen.values())) < len(chosen):
         raise UserError(f"--{' and --'.join(chosen)} need different columns of {table.path}")
     return chosen
 
 
-def announce(table: Table, chosen: dict[str, int]) -> list[int]:
-    gone = tuple(f"left out {table.names.describe(column)}:" for column in chosen.values())
-    table.notes[:] = [note for note in table.notes if not note.startswith(gone)]
-    table.notes.append(", ".join(f"{r} is {table.names.describe(c)}" for r, c in chosen.items()))
-    table.leave_out([c for c in table.columns if c not in chosen.values()], "not needed")
+def keep(table: Table, chosen: dict[str, int]) -> list[int]:
+    described = (f"{role} is {table.columns.describe(column)}" for role, column in chosen.items())
+    table.notes.append(", ".join(described))
+    table.columns.keep_only(list(chosen.values()), "not needed")
     return list(chosen.values())
 
 
 def ask(table: Table, roles: Sequence[str], why: str) -> NoReturn:
-    columns = table.names.show(range(len(table.names)))
+    columns = table.columns.show(range(len(table.names)))
     wide = ". If each column is an item, give --layout wide" * ("rating" in roles)
     raise UserError(
         f"{table.path}: {why}. Give --{', --'.join(roles)} from the columns {columns}{wide}"
     )
 
 
-def _is_plain(name: str) -> bool:
+def is_plain(name: str) -> bool:
     sure = "|".join(_SURE.values())
     return bool(re.fullmatch(f"(({sure})s? ?)+(id|name)?", " ".join(words(name))))
 
 
 def _best(table: Table, role: str, named: list[int]) -> int:
     """Among several columns with a role's word in their names."""
-    names = table.names.names
+    names = table.names
     if role == "rating":
         named = [column for column in named if _is_numeric(table, column)] or named
-    plain = [column for column in named if _is_plain(names[column])]
+    plain = [column for column in named if is_plain(names[column])]
     if role == "rating":
         if len(named) == 1 or len(plain) == 1 or words(names[named[0]]) == ["rating"]:
             return (plain or named)[0]
@@ -128,7 +126,7 @@ def _best(table: Table, role: str, named: list[int]) -> int:
         if len({size[column] for column in best[:5]}) == 1:
             # A name and an id for the same things are as good as each other.
             return named[0] if size[named[0]] == size[best[0]] else best[0]
-    ask(table, [role], f"the {role} may be any of {table.names.show(named)}")
+    ask(table, [role], f"the {role} may be any of {table.columns.show(named)}")
 
 
 def _in_order(table: Table, roles: list[str], spare: list[int]) -> dict[str, int]:
@@ -140,35 +138,38 @@ def _in_order(table: Table, roles: list[str], spare: list[int]) -> dict[str, int
     if len(spare) < len(roles):
         ask(table, every, f"no column is left for the {roles[-1]}")
     first, others = spare[: len(roles)], spare[len(roles) :]
-    likely = {likely_role(names.names[column]): column for column in first[::-1]}
+    has_spare = any(_is_numeric(table, column) for column in others) or (
+        "rating" not in roles and bool(others)
+    )
+    likely = {likely_role(names[column]): column for column in first[::-1]}
     rest = iter(column for column in first if column not in map(likely.get, roles))
     chosen = {role: likely[role] if role in likely else next(rest) for role in roles}
     for role, column in chosen.items():
-        this = names.describe(column)
-        rivals = [c for c in others if likely_role(names.names[c]) == role and role not in likely]
+        this = table.columns.describe(column)
+        rivals = [c for c in others if likely_role(names[c]) == role and role not in likely]
         if role == "rating":
             if _is_time(table, column) or _is_record(table, column):
                 ask(table, every, f"{this} holds dates or ids, so it is not the rating")
             if not _is_small(table, column) and role not in likely:
                 rivals += [other for other in others if _is_small(table, other)]
-        elif others and role not in likely and len(table) > 3 and is_distinct(table, column):
+        elif has_spare and role not in likely and len(table) > 3 and table.is_distinct(column):
             ask(table, every, f"{this} never repeats, so it may number the rows, not the {role}s")
-        elif _is_record(table, column) and names.names[column].lower() != "id":
+        elif _is_record(table, column) and names[column].lower() != "id":
             ask(table, every, f"{this} numbers the rows, so it is not the {role}")
         elif column > 1 and _is_time(table, column):
             ask(table, every, f"{this} holds dates, so it may not be the {role}")
         if rivals:
-            ask(table, every, f"the {role} may be {this} or {names.describe(rivals[0])}")
+            ask(table, every, f"the {role} may be {this} or {table.columns.describe(rivals[0])}")
     return chosen
 
 
 def _is_record(table: Table, column: int) -> bool:
-    name = " ".join(words(table.names.names[column]))
-    return bool(_RECORD.fullmatch(name)) or (name == "id" and is_distinct(table, column))
+    name = " ".join(words(table.names[column]))
+    return bool(_RECORD.fullmatch(name)) or (name == "id" and table.is_distinct(column))
 
 
 def _is_time(table: Table, column: int) -> bool:
-    name, cells = table.names.names[column], [*filter(None, table.sample(column))]
+    name, cells = table.names[column], [*filter(None, table.sample(column))]
     if _TIME.fullmatch(" ".join(words(name))):
         return not _is_small(table, column)
     dates = bool(cells) and all(map(_DATE.fullmatch, cells))

@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -14,38 +15,30 @@ from ...errors import UserError
 from ...files import protect
 from ..hints import Hints
 from . import limits
+from .columns import Columns
 
+# Formats that are not read, by their first bytes.
 _FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password: save it as plain .xlsx",
-    b"PAR1\x15": "Parquet: export it as CSV",
-    b"ARROW1\0": "Feather: export it as CSV",
-    b"\x89HDF": "HDF5: save the array as .npy",
-    b"MATLAB 5.0": "a MATLAB file: export it as CSV",
-    b"MATLAB 7.3": "a MATLAB file: export it as CSV",
-    b"RDX3\n": "R data: export it with write.csv",
-    b"RDX2\n": "R data: export it with write.csv",
-    b"%PDF-": "a PDF: export the table as CSV",
-    b"BZh91AY": "packed with bzip2: unpack it",
-    b"\xfd7zXZ": "packed with xz: unpack it",
-    b"\x28\xb5\x2f\xfd": "packed with zstd: unpack it",
-    b"\x1f\x8b": "packed twice: unpack it",
-    b"version https://git-lfs": "a Git LFS pointer: fetch the data with git lfs pull",
-    b"<!DOCTYPE": "a web page: download the raw file",
-    b"<!doctype": "a web page: download the raw file",
-    b"<html": "a web page: download the raw file",
-    b"<?xml": "XML: export it as CSV",
-    b'{"': "JSON: export it as CSV",
-    b"{\n": "JSON: export it as CSV",
-    b"[{": "JSON: export it as CSV",
-    b"[[": "JSON: export it as CSV",
-    b"[\n": "JSON: export it as CSV",
+    rb"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password: save it as plain .xlsx",
+    rb"PK\x03\x04|PK\x05\x06|.{257}ustar\0": "an archive, or a format that is not read: unpack it, "
+    "or export the table as CSV or .xlsx",
+    rb"BZh91AY|\xfd7zXZ|\x28\xb5\x2f\xfd|\x1f\x8b": "packed with bzip2, xz or zstd, or twice: "
+    "unpack it",
+    rb"ARROW1\0": "Feather: save it as Parquet",
+    rb"\x89HDF": "HDF5: save the array as .npy",
+    rb"MATLAB (5\.0|7\.3)": "a MATLAB file: export it as CSV",
+    rb"RDX[23]\n": "R data: export it with write.csv",
+    rb"%PDF-": "a PDF: export the table as CSV",
+    rb"version https://git-lfs": "a Git LFS pointer: fetch the data with git lfs pull",
+    rb"<!DOCTYPE|<!doctype|<html": "a web page: download the raw file",
+    rb"<\?xml": "XML: export it as CSV",
+    rb'\{["\n]|\[[{[\n]': "JSON: export it as CSV",
 }
-_TABLES = ("text", "xlsx")
 # The formats that read each flag. Elsewhere it would be ignored without a word.
 _APPLIES = {
-    "header": _TABLES,
-    "decimal": _TABLES,
-    "skip_rows": _TABLES,
+    "header": ("text", "xlsx"),
+    "skip_rows": ("text", "xlsx"),
+    "skip_footer": ("text", "xlsx", "parquet"),
     "separator": ("text",),
     "encoding": ("text",),
     "sheet": ("xlsx",),
@@ -54,7 +47,7 @@ _APPLIES = {
 
 
 class Source:
-    """`format` is "text", "xlsx", "npy", "npz" or "mtx", whatever the file's name."""
+    """`format` is "text", "xlsx", "parquet", "npy", "npz" or "mtx", whatever the file's name."""
 
     def __init__(self, path: Path, hints: Hints) -> None:
         self.path, self.hints = path.expanduser(), hints
@@ -70,10 +63,9 @@ class Source:
         for flag, formats in _APPLIES.items():
             if getattr(hints, flag) is not None and self.format not in formats:
                 self.notes.append(f"--{flag.replace('_', '-')} has no effect on this format")
-
-    @property
-    def is_array(self) -> bool:
-        return self.format not in _TABLES
+        self.is_array = self.format in ("npy", "npz", "mtx")
+        if self.format == "parquet":  # its names are handed on as the first row
+            self.hints = hints._replace(header="yes", skip_rows=0)
 
     @property
     def name(self) -> str:
@@ -106,8 +98,8 @@ class Source:
                 while file.read(2**18):
                     limits.check_bytes(self.path, file.tell())
 
-    def report(self, summary: str) -> None:
-        say("\n  ".join([f"Read {self.path}: {summary}", *self.notes]))
+    def report(self, summary: str, columns: Columns) -> None:
+        say("\n  ".join([f"Read {self.path}: {summary}", *self.notes, *columns.notes()]))
 
     def _format(self) -> str:
         with self.open() as file:
@@ -116,18 +108,15 @@ class Source:
                 return "npy"
             if start.lstrip().lower().startswith((b"%%matrixmarket", b"%matrixmarket")):
                 return "mtx"
-            if start.startswith((b"PK\x03\x04", b"PK\x05\x06")) and not self.packed:
+            if start.startswith(b"PAR1\x15"):
+                return "parquet"
+            if start.startswith(b"PK\x03\x04") and not self.packed:
                 names = zipfile.ZipFile(file).namelist()
-                if "xl/workbook.xml" in names:
+                if any(re.fullmatch(r"xl/[^/]*workbook[^/]*\.xml", name, re.I) for name in names):
                     return "xlsx"
                 if names and all(name.endswith(".npy") for name in names):
                     return "npz"
-        if start.startswith((b"PK\x03\x04", b"PK\x05\x06")) or start[257:263] == b"ustar\0":
-            raise UserError(
-                f"{self.path} is an archive, or a format that is not read: unpack it, or export "
-                "the table as CSV or .xlsx"
-            )
-        for mark, what in _FOREIGN.items():
-            if start.startswith(mark):
+        for first_bytes, what in _FOREIGN.items():
+            if re.match(first_bytes, start, re.S):
                 raise UserError(f"{self.path} is {what}")
         return "text"

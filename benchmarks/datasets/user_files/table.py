@@ -1,94 +1,100 @@
 """A rectangle of cells from any format, and its columns as text or as numbers."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NoReturn
+from typing import Literal, NoReturn
 
 import numpy as np
 import pyarrow as pa
 
 from ...errors import UserError
-from . import arrays, limits, numbers, workbook
+from . import arrays, limits, numbers, parquet, workbook
 from .cells import Block, Cells, Row, each
-from .columns import Names
+from .columns import Columns
 from .delimited import Text
 from .source import Source
 
 _HEAD_ROWS, _HEAD_CELLS = 400, 2**15
+_FOOTER_ROWS = 50
+_IF_MISSING = {
+    "matrix": "give --missing drop or --missing mean",
+    "ratings": "give --unrated nan to skip such rows",
+}
+
+Holds = Literal["matrix", "ratings", "pairs"]
 
 
 class Table:
-    """`span` has the rows of data, and `head` the first of them. `layout.settle` narrows both.
+    """`span` has the rows of data, and `head` the first of them. `layout` narrows both."""
 
-    `columns` lists those that are still in use, from 0.
-    """
-
-    def __init__(self, source: Source, blocks: Iterable[Block]) -> None:
+    def __init__(self, source: Source, blocks: Iterable[Block], holds: Holds) -> None:
         self.source, self.path, self.hints = source, source.path, source.hints
-        self.notes = source.notes
+        self.notes, self.holds = source.notes, holds
         self.text = blocks if isinstance(blocks, Text) else None
         self.separator = self.text.separator if self.text else None
         self.unit = "line" if self.text else "row"
         self.cells = Cells(blocks)
-        if not len(self.cells):
-            raise UserError(f"{self.path} holds no data")
-        self.span = range(len(self.cells))
+        footer = 0 if source.is_array else self.hints.skip_footer or 0
+        self.span = range(len(self.cells) - footer)
+        if not self.span:
+            raise UserError(f"{self.path} holds no data" + ": lower --skip-footer" * bool(footer))
         fitting = (self.cells.counts[:_HEAD_ROWS].cumsum() < _HEAD_CELLS).sum()
         self.head = self.cells.rows(self.span[: max(8, fitting)])
+        # By filled cells, since spreadsheets pad rows with separators. Later rows win a tie.
+        extents = self.cells.extents[: len(self)][:: -max(1, len(self) // 10_000)]
+        self.usual_width = Counter(extents.tolist()).most_common(1)[0][0]
         self.header: list[str] | None = None
         self.set_names([])
-        comments = self.text.comments if self.text else 0
-        skipped = {"comment line(s)": comments, "empty row(s)": self.cells.empty - comments}
-        if self.text and self.hints.skip_rows:
-            skipped["empty row(s)"] -= self.hints.skip_rows
-        skipped[f"{self.unit}(s) for --skip-rows"] = self.hints.skip_rows or 0
+        comments, above = self.text.comments if self.text else 0, self.hints.skip_rows or 0
+        skipped = {
+            "comment line(s)": comments,
+            "empty row(s)": self.cells.empty - comments - above * bool(self.text),
+            f"{self.unit}(s) for --skip-rows": above,
+            "row(s) for --skip-footer": footer,
+        }
         self.notes += [f"skipped {count:,} {what}" for what, count in skipped.items() if count > 0]
 
     @classmethod
-    def of_file(cls, source: Source, widest: int, worded: bool = False) -> "Table":
-        if (source.hints.skip_rows or 0) < 0:
-            raise UserError(f"--skip-rows needs 0 or more, got {source.hints.skip_rows}")
-        if source.format == "xlsx":
-            return cls(source, workbook.blocks(source, widest))
-        return cls(source, Text(source, widest, worded))
+    def of_file(cls, source: Source, holds: Holds, widest: int = limits.MAX_CELLS) -> "Table":
+        if min(source.hints.skip_rows or 0, source.hints.skip_footer or 0) < 0:
+            raise UserError("--skip-rows and --skip-footer need 0 or more")
+        if source.format == "text":
+            return cls(source, Text(source, widest, of_ids=holds == "pairs"), holds)
+        parser = workbook if source.format == "xlsx" else parquet
+        return cls(source, parser.blocks(source, widest), holds)
 
     @classmethod
-    def of_arrays(cls, source: Source, columns: np.ndarray | arrays.Fields) -> "Table":
-        named = isinstance(columns, dict)
-        values = list(columns.values() if isinstance(columns, dict) else columns.T)
-        table = cls(source, arrays.blocks(values))
-        table.header = list(columns) if named else None
-        table.set_names(table.header or [""] * len(values))
+    def of_arrays(cls, source: Source, holds: Holds, array: np.ndarray | arrays.Fields) -> "Table":
+        columns = list(array.values() if isinstance(array, dict) else array.T)
+        table = cls(source, arrays.blocks(columns, source.hints.decimal), holds)
+        table.header = list(array) if isinstance(array, dict) else None
+        table.set_names(table.header or [""] * len(columns))
         return table
 
     def __len__(self) -> int:
         return len(self.span)
 
     def set_names(self, names: list[str]) -> None:
-        self.names, self.columns = Names(self.path, names), list(range(len(names)))
+        self.names, self.columns = names, Columns(self.path, names)
 
-    def skip_row(self, what: str, last: bool = False) -> Row:
+    def skip_row(self, what: str, last: bool = False) -> None:
         row = self.row(-1) if last else self.head.pop(0)
         self.span = self.span[:-1] if last else self.span[1:]
         del self.head[len(self) :]
-        text = " ".join(filter(None, row.cells))
-        self.notes.append(f"{self.unit} {row.line}, {what}: {text[:50]!r}")
-        return row
+        self.notes.append(f"{self.unit} {row.line}, {what}: {row.shown()}")
 
-    def leave_out(self, columns: Sequence[int], why: str) -> None:
-        if len(columns) == 1:
-            self.notes.append(f"left out {self.names.describe(columns[0])}: {why}")
-        elif columns:
-            self.notes.append(
-                f"left out {len(columns):,} columns, {self.names.show(columns)}: {why}"
-            )
-        gone = set(columns)
-        self.columns = [column for column in self.columns if column not in gone]
+    def report(self, summary: str) -> None:
+        self.source.report(summary, self.columns)
 
     def row(self, index: int) -> Row:
         return self.cells.rows(range(self.span[index], self.span[index] + 1))[0]
 
     def line(self, index: int) -> int:
         return self.cells.line(self.span[index])
+
+    def rows_from(self, index: int) -> int:
+        """What `--skip-footer` takes to end the table above this row."""
+        return len(self.cells) - self.span[index]
 
     def sample(self, column: int) -> list[str]:
         return [row.cells[column] if column < len(row.cells) else "" for row in self.head[:200]]
@@ -117,17 +123,28 @@ class Table:
                 return False
         return True
 
+    def is_distinct(self, column: int) -> bool:
+        sample = self.sample(column)
+        return len({*sample}) == len(sample) and len(self.column(column).unique()) == len(self)
+
     def fail(self, index: int, column: int, problem: str) -> NoReturn:
         place = f"{self.unit} {self.line(index)}, column {column + 1}"
-        raise UserError(f"{self.path}, {place}: {problem}")
+        raise UserError(f"{self.path}, {place}: {problem}{self.footer_advice(index)}")
 
-    def values(
-        self, columns: Sequence[int], largest: float, cure: str, dtype: type = np.float64
-    ) -> np.ndarray:
-        result: np.ndarray = np.empty((len(self), len(columns)), dtype)
-        for start, block in self.blocks(columns, largest, cure):
-            result[start : start + len(block)] = block
-        return result
+    def is_notice(self, row: Row) -> bool:
+        """Whether the row lacks the shape of the data, or its numbers."""
+        if self.holds != "ratings" and len(row.filled()) != self.usual_width:
+            return True
+        return self.holds != "pairs" and not any(map(numbers.is_number, row.cells))
+
+    def footer_advice(self, index: int) -> str:
+        """The flag that leaves out this row and those below, if none of them is like the data."""
+        below = self.span[index:]
+        if index == 0 or len(below) > _FOOTER_ROWS or self.source.is_array:
+            return ""
+        if not all(map(self.is_notice, self.cells.rows(below))):
+            return ""
+        return f". If the table ends above it, give --skip-footer {self.rows_from(index)}"
 
     def blocks(
         self, columns: Sequence[int], largest: float, cure: str, gaps: bool = False
@@ -136,9 +153,7 @@ class Table:
         that is none. `cure` ends its message, and may name the `{}` column. Gaps become NaN.
         """
         mark, start = self.hints.decimal or self._mark(columns), 0
-        if self.source.is_array:
-            mark = "point"
-        elif mark == "comma":
+        if mark == "comma":
             self.notes.append("commas are decimal marks")
         for cells in self.take(columns):
             values = numbers.values(cells, mark, gaps)
@@ -147,13 +162,24 @@ class Table:
                 bad = bad[~each(numbers.is_missing, cells.take(bad), bool)]
             for place in bad[:1]:
                 row, column = start + place // len(columns), columns[place % len(columns)]
-                problem = _fault(cells[place].as_py(), values[place], largest, mark)
-                problem += cure.format(self.names.spelled(column))
-                if row == 0 and not self.header and not self.source.is_array:
+                problem = self._fault(cells[place].as_py(), values[place], largest, mark)
+                problem += cure.format(self.columns.spelled(column))
+                if row == 0 and numbers.is_names(self.head[0].cells) and self.header:
+                    problem += f"; if this is the header, give --skip-rows {self.line(0) - 1}"
+                elif row == 0 and not self.header and not self.source.is_array:
                     problem += "; if this row names the columns, give --header yes"
                 self.fail(row, column, problem)
             yield start, values.reshape(-1, len(columns))
             start += len(cells) // len(columns)
+
+    def _fault(self, cell: str, value: float, largest: float, mark: str) -> str:
+        if numbers.is_missing(cell):
+            return f"a missing value ({cell!r}); {_IF_MISSING[self.holds]}"
+        if not np.isnan(value):
+            return limits.too_large(repr(cell), largest)
+        if numbers.is_number(cell):
+            return f"{cell!r} is not a number with this file's decimal {mark}; use one mark"
+        return f"{cell[:60]!r} is not a number; correct it or remove the row"
 
     def _mark(self, columns: Sequence[int]) -> str:
         """A workbook's own numbers have points, so they say nothing of those typed as text."""
@@ -174,13 +200,3 @@ class Table:
                         )
             start += len(cells)
         return "point"
-
-
-def _fault(cell: str, value: float, largest: float, mark: str) -> str:
-    if numbers.is_missing(cell):
-        return f"a missing value ({cell!r}); fill it in or remove the row"
-    if not np.isnan(value):
-        return limits.too_large(repr(cell), largest)
-    if numbers.is_number(cell):
-        return f"{cell!r} is not a number with the decimal {mark} that applies here; use one mark"
-    return f"{cell[:60]!r} is not a number; correct it or remove the row"

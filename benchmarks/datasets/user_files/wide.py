@@ -1,5 +1,6 @@
 """Ratings as a matrix: a user a row, an item a column, and gaps where there is no rating."""
 
+import re
 from collections.abc import Iterable, Sequence
 from itertools import chain
 from typing import NamedTuple
@@ -8,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import UserError
-from . import arrays, header, ids, limits, numbers, roles
-from .columns import INDEX_NAMES
+from . import arrays, footer, header, ids, limits, numbers, roles
+from .columns import INDEX_NAMES, Columns
 from .labels import label_columns
-from .layout import is_distinct
+from .numbers import is_number, is_text
 from .source import Source
 from .table import Table
 
@@ -24,31 +25,38 @@ class Entries(NamedTuple):
     items: np.ndarray
     item_ids: pa.StringArray
     values: np.ndarray
+    columns: Columns
+    cells: int = 0  # of a matrix, with its gaps
+    table: Table | None = None  # if each rating is one of its rows
 
 
 def is_wide(table: Table) -> bool:
-    """Whether a table that was settled as triples is a matrix. A doubt is an error."""
-    hints, names = table.hints, table.names.names
-    if hints.layout or hints.user or hints.item or hints.rating:
+    """Whether the table is a matrix, and not triples. A doubt is an error."""
+    hints, first = table.hints, _first_column(table)
+    names = table.names[first:]
+    if hints.layout or hints.rating or (hints.user and hints.item):
         return hints.layout == "wide"
-    if len(names) < 3 or _names_triples(names) or _is_indexed_triples(table):
+    if len(names) < 3 or _names_triples(names) or (not first and _is_indexed_triples(table)):
         return False
-    samples = [table.sample(column) for column in range(1, min(len(names), 200))]
-    worded = [2 * sum(map(numbers.is_text, cells)) > len(cells) for cells in samples]
+    samples = [table.sample(column) for column in range(first + 1, first + min(len(names), 200))]
+    worded = [sum(map(is_text, cells)) > sum(map(is_number, cells)) for cells in samples]
     if worded.count(False) < 2 + any(worded):
         return False
-    values = np.array([header.as_numbers(cells) for cells in samples])[np.logical_not(worded)]
+    values = np.array([numbers.sample_values(cells) for cells in samples])[np.logical_not(worded)]
     tops = np.fmax.reduce(abs(values), 1)
     tops = tops[~np.isnan(tops)]
-    alike = len(tops) > 1 and (tops.max() <= 10 or tops.min() >= tops.max() / 2)
-    numbered = all(map(numbers.is_number, names[1:])) and not header.counts(names)
-    if not (alike or len(tops) > 10 or numbered):
-        return False
     # Among triples, the second column has no gaps and the first repeats.
-    gaps, distinct = np.isnan(values).any(1).sum() > 1, is_distinct(table, 0)
-    fractions = (values[:1] % 1 > 0).any() and not worded[0]
-    if worded[0] and not distinct:
+    gaps, distinct = np.isnan(values).any(1).sum() > 1, table.is_distinct(first)
+    if hints.user or hints.item:
+        return bool(table.header and gaps and distinct)
+    alike = len(tops) > 1 and (tops.max() <= 10 or tops.min() >= tops.max() / 2)
+    if table.header and distinct and 0 in table.columns.used and (tops <= 10).sum() > 1:
+        alike |= gaps or len(table) > 7 or "age" in map(str.lower, names)  # but for some columns
+    numbered = all(map(is_number, names[1:])) and not header.counts(names)
+    numbered |= not table.header and not table.head[0].cells[0] and 0 in table.columns.used
+    if not (alike or len(tops) > 10 or numbered) or (worded[0] and not distinct):
         return False
+    fractions = (values[:1] % 1 > 0).any() and not worded[0]
     if len(names) == 3 and not (distinct and (table.header or len(table) > 7 or fractions or gaps)):
         return False
     if table.header and gaps and (distinct or sum(worded) == 1):
@@ -59,6 +67,13 @@ def is_wide(table: Table) -> bool:
     )
 
 
+def _first_column(table: Table) -> int:
+    """pandas may put its own index before the ids, as in `,user,Up,Alien`."""
+    first, second, *rest = *table.names, ""
+    names_ids = re.fullmatch(r"(user|item|movie|customer)?[ _]?(id|name)?", second, re.I)
+    return int(bool(not first and second and names_ids and len(rest) > 1))
+
+
 def _names_triples(names: Sequence[str]) -> bool:
     likely = [roles.likely_role(name) for name in names[1:]]
     one_rating = likely.count("rating") == 1 and (len(names) == 3 or "item" in likely)
@@ -67,7 +82,7 @@ def _names_triples(names: Sequence[str]) -> bool:
 
 def _is_indexed_triples(table: Table) -> bool:
     """Whether an index stands before two columns of whole numbers that never repeat a pair."""
-    if len(table.names) != 4 or 0 in table.columns:
+    if len(table.names) != 4 or 0 in table.columns.used or any(map(is_text, table.sample(0))):
         return False
     pairs = list(zip(table.sample(1), table.sample(2), strict=True))
     return len(set(pairs)) == len(pairs) and all(map(str.isdecimal, chain(*pairs)))
@@ -75,7 +90,7 @@ def _is_indexed_triples(table: Table) -> bool:
 
 def has_header(table: Table) -> bool:
     """Items' ids can be any numbers, so a blank corner tells more here than in other tables."""
-    corner, *rest = header.filled(table.head[0])
+    corner, *rest = table.head[0].filled()
     labels = table.sample(0)[1:]
     if not corner and all(labels) and all(rest) and len({*rest}) == len(rest):
         return True
@@ -83,80 +98,122 @@ def has_header(table: Table) -> bool:
 
 
 def of_table(table: Table, largest: float) -> Entries:
-    names = table.names
-    table.notes[:] = [note for note in table.notes if not note.startswith("left out")]
-    table.columns = list(range(len(names)))
+    hints, names, columns = table.hints, table.names, table.columns
+    if hints.layout != "wide" and not table.source.is_array:
+        footer.check_statistics(table)
+    # The index may hold the ids, and an item may have no rating.
+    kept = [column for column, name in enumerate(names) if name or not table.header]
+    columns.used = sorted({_first_column(table), *columns.used, *kept})
     labels = label_columns(table)
-    index = _id_column(table, labels)
-    table.leave_out([column for column in labels if column != index], "labels")
-    columns, labelled = [column for column in table.columns if column != index], index is not None
-    if not columns:
+    index, turned = _id_column(table, labels)
+    columns.leave_out([column for column in labels if column != index], "labels")
+    numbered = [column for column in columns.used if column != index]
+    places = {column: place for place, column in enumerate(numbered, 1)}
+    columns.select(hints)
+    rated = [column for column in columns.used if column in places]
+    if not rated:
         raise UserError(f"{table.path} has no column of ratings: check --separator")
     if index is None:
-        codes, row_ids = np.arange(len(table))[:, None], arrays.text(np.arange(len(table)) + 1)
+        rows, row_ids = np.arange(len(table)), arrays.text(np.arange(len(table)) + 1)
     else:
-        codes, row_ids = ids.numbered(table, [index])
-    titles = [names.names[column] or str(place) for place, column in enumerate(columns, 1)]
-    places, column_ids = ids.encode([pa.array(titles)])
-    blocks = table.blocks(columns, largest, "", gaps=True)
-    down, across, values = _known(table.source, blocks, codes[:, 0].astype(np.int32), places)
-    flipped = labelled and roles.likely_role(names.names[index or 0]) == "item"
-    row, column = ("an item", "a user") if flipped else ("a user", "an item")
-    named = f"named in {names.describe(index or 0)}" if labelled else "numbered from 1"
-    table.notes.append(f"a row is {row}, {named}; a column is {column}: {names.show(columns)}")
-    if flipped:
-        return Entries(across, column_ids, down, row_ids, values)
-    return Entries(down, row_ids, across, column_ids, values)
+        columns.used.append(index)
+        rows, row_ids = ids.numbered(table, index)
+    titles = [names[column] or str(places[column]) for column in rated]
+    blocks = table.blocks(rated, largest, ", or leave the column out with --drop {}", gaps=True)
+    down, across, values = _known(table.source, blocks)
+    if hints.duplicates in (None, "error"):
+        _check_repeats(table, rated, titles, index, rows)
+    if not hints.columns:
+        _check_attributes(table, rated, across, values)
+    row, column = ("an item", "a user") if turned else ("a user", "an item")
+    named = "numbered from 1" if index is None else f"named in {columns.describe(index)}"
+    table.notes.append(f"a row is {row}, {named}; a column is {column}: {columns.show(rated)}")
+    if index is not None and not (names[index] or hints.user or hints.item):
+        table.notes.append(f"if a row is an item, give --item {columns.spelled(index)}")
+    codes, column_ids = ids.encode([pa.array(titles)])
+    by_row, by_column = (rows.astype(np.int32)[down], row_ids), (codes[across], column_ids)
+    users, items = (by_column, by_row) if turned else (by_row, by_column)
+    return Entries(*users, *items, values, columns, len(table) * len(rated))
 
 
 def of_array(source: Source, array: np.ndarray, largest: float) -> Entries:
-    (height, width), first = array.shape, int(source.format == "mtx")
-    step = max(1, 2**18 // width)
-    blocks = ((at, array[at : at + step].astype(np.float64)) for at in range(0, height, step))
-    rows, columns = np.arange(height, dtype=np.int32), np.arange(width, dtype=np.int32)
-    users, items, values = _known(source, blocks, rows, columns)
-    for place in np.flatnonzero(abs(values) > largest)[:1]:
-        problem = limits.too_large(str(values[place]), largest)
-        raise UserError(f"{source.path}, at [{users[place]}, {items[place]}]: {problem}")
+    columns, first = Columns(source.path, [""] * array.shape[1]), int(source.format == "mtx")
+    columns.select(source.hints)
+    blocks = arrays.number_blocks(source, array, columns.used, largest, gaps=True)
+    users, items, values = _known(source, blocks)
     source.notes.append(f"a row is a user and a column an item, numbered from {first}")
-    return Entries(users, arrays.text(rows + first), items, arrays.text(columns + first), values)
+    user_ids = arrays.text(np.arange(len(array)) + first)
+    item_ids = arrays.text(np.array(columns.used) + first)
+    return Entries(users, user_ids, items, item_ids, values, columns, len(array) * len(item_ids))
 
 
-def _id_column(table: Table, labels: list[int]) -> int | None:
-    if table.hints.user:
-        return table.names.one(table.hints.user, "--user")
-    if table.hints.index_column:
-        return 0 if table.hints.index_column == "yes" else None
-    corner = table.names.names[0]
+def _id_column(table: Table, labels: list[int]) -> tuple[int | None, bool]:
+    """The column that names the rows, and whether these are items."""
+    hints, first = table.hints, _first_column(table)
+    corner = table.names[first]
+    if hints.user:
+        return table.columns.one(hints.user, "--user"), False
+    # Where no column has the name, --item is meant for the file of --predict.
+    if hints.item and (column := table.columns.find(hints.item, "--item")) is not None:
+        return column, True
     plain = roles.likely_role(corner) in ("user", "item") and not any(map(str.isdigit, corner))
     named = table.header and (corner.lower() in INDEX_NAMES or header.names_labels(corner) or plain)
-    if named or 0 in labels or (len(table) > 5 and table.counts_rows(0)):
-        return 0
-    if labels:
-        return labels[0]
-    if all(map(str.isdecimal, table.sample(0))) and is_distinct(table, 0):
+    if hints.index_column:
+        index = 0 if hints.index_column == "yes" else None
+    elif named or (len(table) > 5 and table.counts_rows(0)):
+        index = first
+    elif not labels and all(map(str.isdecimal, table.sample(0))) and table.is_distinct(0):
         raise UserError(
             f"{table.path}: the first column may hold ids or ratings. Give --index-column yes if "
             "it names the users, or --index-column no"
         )
-    return None
+    else:
+        index = next(iter(labels), None)
+    return index, index is not None and roles.likely_role(table.names[index]) == "item"
+
+
+def _check_repeats(
+    table: Table, rated: list[int], titles: list[str], index: int | None, rows: np.ndarray
+) -> None:
+    """Two columns or two rows of one name would be taken for one rater, or one item."""
+    cure = "rename one, or give --duplicates mean if they are the same"
+    first: dict[str, int] = {}
+    for column, title in zip(rated, titles, strict=True):
+        if first.setdefault(title, column) != column:
+            places = f"columns {first[title] + 1} and {column + 1}"
+            raise UserError(f"{table.path}: {places} are both named {title!r}; {cure}")
+    if index is not None and (counts := np.bincount(rows)).max() > 1:
+        one, other = np.flatnonzero(rows == counts.argmax())[:2]
+        name = table.row(one).cells[index]
+        table.fail(other, index, f"{name!r} also names {table.unit} {table.line(one)}; {cure}")
+
+
+def _check_attributes(
+    table: Table, rated: list[int], across: np.ndarray, values: np.ndarray
+) -> None:
+    """A column such as `age` is known by its name, or by lying off the scale of the rest."""
+    low, high = np.full(len(rated), np.inf), np.zeros(len(rated))
+    np.minimum.at(low, across, values)
+    np.maximum.at(high, across, values)
+    above = (low > 10) & (high > 0) & (low != 99)
+    off_scale = above & (2 * above.sum() <= len(rated) and high[~above].max() <= 10)
+    named = np.array([table.names[column].lower() in roles.ATTRIBUTES for column in rated])
+    if odd := np.compress(off_scale | named, rated).tolist():
+        first, *dropped = map(table.columns.spelled, [rated[0], *odd])
+        raise UserError(
+            f"{table.path}: {table.columns.describe(odd[0])} may hold something other than "
+            f"ratings. Give --drop {' '.join(dropped)}, or --columns {first}: to use them all"
+        )
 
 
 def _known(
-    source: Source, blocks: Iterable[tuple[int, np.ndarray]], rows: np.ndarray, columns: np.ndarray
+    source: Source, blocks: Iterable[tuple[int, np.ndarray]]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The row's code, the column's code and the value of every entry that is a rating."""
-    parts, count, unrated = [], 0, source.hints.unrated
+    """The row, the column and the value of every entry that is a rating."""
+    parts, count = [], 0
     for start, block in blocks:
-        down, across = (~np.isnan(block) & (block != unrated)).nonzero()
-        parts.append((rows[start + down], columns[across], block[down, across]))
+        down, across = (~np.isnan(block) & (block != source.hints.unrated)).nonzero()
+        parts.append((down.astype(np.int32) + start, across.astype(np.int32), block[down, across]))
         limits.check_count(source.path, count := count + len(down), limits.MAX_RATINGS, "ratings")
     down, across, values = map(np.concatenate, zip(*parts, strict=True))
-    if unrated is None and count == len(rows) * len(columns):
-        for mark in (0, 99, -1):
-            if (share := (values == mark).mean()) > 0.1:
-                raise UserError(
-                    f"{source.path} has no gaps, and {share:.0%} of its entries are {mark}. Give "
-                    f"--unrated {mark} if that means no rating, or --unrated nan if it is one"
-                )
     return down, across, values

@@ -1,16 +1,21 @@
 """Every format gives the same numbers, and is held to the limits before it is loaded."""
 
 import argparse
+import datetime
+import decimal
 import gzip
 import io
+import json
 import zipfile
 
 import numpy as np
 import openpyxl
+import pyarrow as pa
 import pytest
 import scipy.io
 import scipy.sparse
 import torch
+from pyarrow import parquet
 
 from benchmarks.datasets import file_flags
 from benchmarks.datasets.user_files import limits
@@ -34,6 +39,11 @@ def workbook(**sheets):
     return saved(book.save)
 
 
+def as_parquet(columns, **options):
+    parquet.write_table(pa.table(columns, **options), content := io.BytesIO(), row_group_size=2)
+    return content.getvalue()
+
+
 def promised(shape):
     """An .npy file's header alone: only a reader that checks first can name its size."""
     header = {"descr": "<f8", "fortran_order": False, "shape": shape}
@@ -53,6 +63,7 @@ FORMATS = {
     "columns": lambda array: saved(np.savez, *array.T),
     "xlsx": lambda array: workbook(notes=[["Read me"]], data=array.tolist()),
     "mtx": lambda array: saved(scipy.io.mmwrite, array),
+    "parquet": lambda array: as_parquet({str(i): column for i, column in enumerate(array.T, 1)}),
 }
 SPARSE = {
     "sparse mtx": lambda array: saved(scipy.io.mmwrite, scipy.sparse.coo_array(array)),
@@ -93,6 +104,42 @@ def test_a_sparse_matrix_is_a_table_with_zeros_or_ratings_with_gaps(read, name, 
     assert read("matrix", SPARSE[name](MATRIX)) == MATRIX.tolist()
     expected = {(u + first, i + first, r) for (u, i), r in np.ndenumerate(MATRIX) if r}
     assert read("ratings", SPARSE[name](MATRIX)) == expected
+
+
+@pytest.mark.parametrize("name", ["npy", "columns", "xlsx", "parquet", "sparse npz"])
+def test_missing_values_in_every_format(read, name):
+    content = (FORMATS | SPARSE)[name](np.array([[1, 5.5], [np.nan, 7], [4, 3]]))
+    with pytest.raises(UserError, match="--missing drop or --missing mean"):
+        read("matrix", content)
+    assert read("matrix", content, "--missing", "drop") == [[1, 5.5], [4, 3]]
+    assert read("matrix", content, "--missing", "mean") == [[1, 5.5], [2.5, 7], [4, 3]]
+
+
+def test_parquet_keeps_its_types_and_leaves_out_the_index_of_pandas(read, capsys):
+    columns = {
+        "site": pa.array(["x", "y"]).dictionary_encode(),
+        "day": [datetime.date(2021, 3, 14), None],
+        "a": np.array([0.1, 2], np.float32),
+        "b": [decimal.Decimal("1.10"), decimal.Decimal("-3.25")],
+        "tags": [[1], [2, 3]],
+        "__index_level_0__": [17, 4],
+    }
+    pandas = {"pandas": json.dumps({"index_columns": ["__index_level_0__"]})}
+    expected = [[float(np.float32(0.1)), 1.1], [2, -3.25]]
+    assert read("matrix", as_parquet(columns, metadata=pandas)) == expected
+    assert "'tags' is not read" in capsys.readouterr().out
+    big = 2**60 + 1  # no float holds it
+    content = as_parquet({"id": [big, 2, 3], "parent_id": [None, big, 2]})
+    assert read("pairs", content) == [["2", "3"], [str(big), "2"]]
+
+
+def test_a_workbook_whose_main_part_has_another_name(read):
+    old = zipfile.ZipFile(io.BytesIO(FORMATS["xlsx"](MATRIX)))
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            part = old.read(name).replace(b"workbook.xml", b"workbook2.xml")
+            new.writestr(name.replace("workbook.xml", "workbook2.xml"), part)
+    assert read("matrix", content.getvalue()) == MATRIX.tolist()
 
 
 def test_a_dense_array_of_ratings(read):
@@ -163,7 +210,7 @@ def test_text_past_a_limit_is_refused_before_it_is_parsed(read, monkeypatch):
     with pytest.raises(UserError, match="20,001 columns"):
         read("matrix", b"1," * 20_000 + b"1\n")
     monkeypatch.setattr(limits, "MAX_BYTES", 2000)
-    text = b"\x00" * 3000
-    for content in (text, gzip.compress(text), zipped("xl/workbook.xml", text)):
+    text, column = b"\x00" * 3000, as_parquet({"a": ["x" * 3000]})
+    for content in (text, gzip.compress(text), zipped("xl/workbook.xml", text), column):
         with pytest.raises(UserError, match="limit for text is 2,000"):
             read("matrix", content)

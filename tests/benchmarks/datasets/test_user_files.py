@@ -8,7 +8,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from benchmarks.datasets import user_files
@@ -227,7 +227,7 @@ def test_the_shape_and_all_that_was_skipped_are_printed(file, capsys):
         (ratings, "user,Alien,Up\nann,5,3\nbob,4,1\n", "--layout wide"),
         (ratings, "user,10,20,30\n1,50,3,1\n2,4,9,2\n", "--layout wide"),
         (pairs, "lower,upper\ndog,mammal\ncat,mammal\n", "--header"),
-        (pairs, "dog,mammal\ncat,mammal\nrat,\n", "line 3, column 2: a missing id"),
+        (pairs, "dog,mammal\ncat,mammal\n,rat\n", "line 3, column 1: a missing id"),
         (pairs, "child,parent\na,b\nchild,parent\nc,b\n", "line 3.*header comes again"),
         (pairs, "a,is,b\nc,is,b\nb,is,d\n", "--child, --ancestor"),
     ],
@@ -252,6 +252,7 @@ def test_a_fault_is_named_with_its_place(file, read, content, message):
         ("a,b,c\n3,4,$5\n", Hints(drop=["2-3"]), [[3]]),
         ('1,"odd\n2\n3,4\n', Hints(skip_rows=2), [[3, 4]]),
         ('"0,05","0,25"\n', Hints(columns=["2"]), [[0.25]]),
+        ("0,2,oak\n", Hints(), [[0, 2]]),
         ("3~4\n", Hints(separator="~"), [[3, 4]]),
         ("宽,高\n3,4\n".encode("gbk"), Hints(encoding="gbk", columns=["高"]), [[4]]),
     ],
@@ -346,13 +347,15 @@ def test_cells_and_lines_are_the_csv_modules_wherever_blocks_end(tmp_path_factor
     text, expected = io.StringIO(), []
     for row in [["start"], *rows]:
         row = [*row, "end"]
+        lines = ",".join(row).split("\n")  # if each is as wide as the row, a stray quote is blamed
+        assume(len(lines) == 1 or {line.count(",") + 1 for line in lines} != {len(row)})
         expected.append((text.getvalue().count("\n") + 1, row))
         csv.writer(text, lineterminator="\n").writerow(row)
     path = tmp_path_factory.getbasetemp() / "cells.csv"
     path.write_text(text.getvalue(), "utf-8")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(delimited, "BLOCK", block)
-        blocks = delimited.Text(Source(path, Hints(separator=",")), 100, worded=True)
+        blocks = delimited.Text(Source(path, Hints(separator=",")), 100, of_ids=True)
         found = [
             row for lines, cells in blocks for row in zip(lines, cells.to_pylist(), strict=True)
         ]

@@ -1,0 +1,116 @@
+"""What a hierarchy's cells may hold in place of one ancestor: none, several, or a whole path."""
+
+import re
+import shlex
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...errors import UserError
+from . import ids, numbers
+from .columns import listed
+from .table import Table
+
+_PATH_MARK = re.compile(" [>»] ")
+_LIST_MARK = r"[|;,]"
+
+
+def links(table: Table, columns: list[int]) -> tuple[np.ndarray, pa.StringArray]:
+    """Each child and its ancestor, as places among the ids; and those ids."""
+    children, ancestors = map(table.column, columns)
+    if pc.all(pc.match_substring_regex(children, r"^-?\d+$")).as_py():
+        ancestors = as_whole(ancestors)
+    codes, names = ids.encode(map(ids.composed, children.chunks + ancestors.chunks))
+    codes = codes.reshape(2, -1).T
+    if table.header:
+        titles = [pc.index(names, table.names[column]).as_py() for column in columns]
+        for row in np.flatnonzero((codes == titles).all(1))[:1]:
+            table.fail(row, columns[0], "the header comes again; remove the row")
+    for row in np.flatnonzero(np.isin(codes[:, 0], ids.missing(names)))[:1]:
+        ids.fail_missing(table, row, columns[0], names[codes[row, 0]].as_py())
+    _check_lists(table, columns[1], codes, names)
+    codes, names = _without_roots(table, codes, names)
+    ids.note_alike(table, columns, codes, names)
+    below, above = (np.count_nonzero(np.bincount(side)) for side in codes.T)
+    if above > below and not table.hints.child:
+        child, ancestor = map(table.columns.spelled, columns[::-1])
+        table.notes.append(
+            f"warning: ancestors outnumber children, {above:,} to {below:,}; if the columns are "
+            f"the other way round, give --child {child} --ancestor {ancestor}"
+        )
+    return codes, names
+
+
+def as_whole(cells: pa.Array) -> pa.Array:
+    """In a column with gaps, pandas writes 1 as 1.0."""
+    return pc.replace_substring_regex(cells, r"^(-?\d+)[.,]00?$", r"\1")
+
+
+def check_paths(table: Table) -> None:
+    """Paths can be ids, if each stands beside a shorter one."""
+    paths = [row for row in table.head if _PATH_MARK.search(" ".join(row.cells))]
+    if (
+        2 * len(paths) < len(table.head) - 1
+        or not paths
+        or table.hints.child
+        or table.hints.ancestor
+    ):
+        return
+    for _, cells in paths:
+        if {*cells} & {
+            cell[: mark.start()] for cell in cells for mark in _PATH_MARK.finditer(cell)
+        }:
+            return
+    raise UserError(
+        f"{table.path}, {table.unit} {paths[-1].line}: {paths[-1].shown()} is a path. Write a row "
+        "for each child and its parent, or name their columns with --child and --ancestor"
+    )
+
+
+def _check_lists(table: Table, column: int, codes: np.ndarray, names: pa.StringArray) -> None:
+    """An ancestor that is nobody's child may be a list, such as `Fruit|Bird`."""
+    tops = np.setdiff1d(np.flatnonzero(pc.match_substring_regex(names, _LIST_MARK)), codes[:, 0])
+    barred = np.flatnonzero(pc.match_substring(names, "|"))
+    bars_part = np.isin(barred, tops).all()  # no child has one in its name
+    for code in tops[:100]:
+        name = names[code].as_py()
+        parts = pa.array([part.strip(" '\"[]{}") for part in re.split(_LIST_MARK, name)])
+        if ("|" in name and bars_part) or pc.all(pc.is_in(parts, names)).as_py():
+            problem = f"{name!r} may be several ancestors; write a row for each"
+            if not table.hints.ancestor:
+                cure = f", or give --ancestor {table.columns.spelled(column)} if it is one"
+                table.fail(int((codes[:, 1] == code).argmax()), column, problem + cure)
+            table.notes.append(f"warning: {problem}")
+            return
+
+
+def _without_roots(
+    table: Table, codes: np.ndarray, names: pa.StringArray
+) -> tuple[np.ndarray, pa.StringArray]:
+    """A table of parents has a row for each root, with a blank or a mark for its ancestor."""
+    told, marks = table.hints.no_ancestor, ids.missing(names)
+    ancestors, is_child = np.unique(codes[:, 1]), np.bincount(codes[:, 0], minlength=len(names)) > 0
+    for code, name in zip(ancestors, names.take(ancestors).to_pylist(), strict=True):
+        is_mark = name == "-1" or (numbers.is_missing(name) and name != ".")  # "." is a folder
+        if name == told or (is_mark and not is_child[code] and told != ""):
+            marks.append(code)
+        elif told is None and (is_mark or (name == "0" and not is_child[code])):
+            table.notes.append(
+                f"{name!r} is read as a node: if it stands for no ancestor, give "
+                f"--no-ancestor {shlex.quote(name)}"
+            )
+    roots = np.isin(codes[:, 1], marks)
+    if not roots.any():
+        return codes, names
+    found = listed(names.take(np.unique(codes[roots, 1])).to_pylist())
+    note = f"{roots.sum():,} row(s) are roots, with {found} for no ancestor"
+    note += "; --no-ancestor '' makes that a node" * (found != "''" and told is None)
+    if roots.all():
+        raise UserError(f"{table.path} needs a row with a child and its ancestor: all {note}")
+    table.notes.append(note)
+    used, kept = np.unique(codes[~roots], return_inverse=True)
+    if len(alone := np.setdiff1d(codes[roots, 0], used)):
+        shown = listed(names.take(alone).to_pylist())
+        table.notes.append(f"left out {len(alone):,} root(s) without children: {shown}")
+    return kept.reshape(-1, 2), names.take(used)
