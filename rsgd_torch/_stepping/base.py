@@ -1,7 +1,7 @@
 """All that the optimizers share: options, state, checkpoints, warnings and the step's outline."""
 
 import warnings
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, overload
@@ -74,9 +74,14 @@ class RiemannianOptimizer(Optimizer):
         self._inspect_afresh()
 
     def state_dict(self) -> dict[str, Any]:
-        """torch's, and under "constrained" the ids of the parameters that have a manifold."""
-        with self.register_state_dict_post_hook(_mark_constrained, prepend=True):
-            return super().state_dict()
+        """torch's. Its attribute `_constrained` has the ids of the parameters with a manifold.
+
+        Like a module's `_metadata` it is no key, which a distributed checkpoint would demand.
+        """
+        saved: Any = OrderedDict(super().state_dict())
+        params = checkpoints.match(saved.get("param_groups", []), self.param_groups)
+        saved._constrained = [key for key, param in params.items() if plain_kernel(param)]
+        return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a copy of a state of this optimizer's, or of its like in torch or geoopt."""
@@ -85,7 +90,8 @@ class RiemannianOptimizer(Optimizer):
         def prepare(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
             groups = [dict(group) for group in saved["param_groups"]]
             params = checkpoints.match(groups, self.param_groups)
-            constrained.update(params[key] for key in saved.get("constrained", ()) if key in params)
+            ids = getattr(state_dict, "_constrained", ())
+            constrained.update(params[key] for key in ids if key in params)
             # torch would round an entry to its parameter's type. It leaves one alone whose key is
             # the parameter itself.
             state, rule = dict(saved["state"]), self._rule(self.defaults)
@@ -273,9 +279,3 @@ class RiemannianOptimizer(Optimizer):
             self._warned.add("unconstrained")
             message = diagnosis.NO_MANIFOLD.format(type(self).__name__, self._family)
             warnings.warn(message, stacklevel=4)
-
-
-def _mark_constrained(optimizer: Optimizer, saved: dict[str, Any]) -> None:
-    params = checkpoints.match(saved["param_groups"], optimizer.param_groups)
-    if ids := [key for key, param in params.items() if plain_kernel(param) is not None]:
-        saved["constrained"] = ids

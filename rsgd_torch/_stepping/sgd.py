@@ -59,11 +59,14 @@ def step_flat(tensor_lists: TensorLists, step_count: int, group: Group, fusable:
         foreach = not group["nesterov"] and sum(map(Tensor.numel, grads)) < _FOREACH_BELOW
     if foreach and fusable and not has_extras and isinstance(lr, float):
         # torch's own operations, less the sorting by device that costs as much as a small step.
+        if len(params) == 1:
+            grad = grads[0]
+            if slots:
+                grad = slots[0][0].mul_(group["momentum"]).add_(grad, alpha=1 - dampening)
+            params[0].add_(grad, alpha=-lr)
+            return
         if slots:
-            if len(params) > 1:
-                scale_each(slots[0], group["momentum"])
-            else:  # as torch does: in half precision the two round differently
-                slots[0][0].mul_(group["momentum"])
+            scale_each(slots[0], group["momentum"])
             add_to_each(slots[0], grads, alpha=1 - dampening)
         add_to_each(params, slots[0] if slots else grads, alpha=-lr)
         return

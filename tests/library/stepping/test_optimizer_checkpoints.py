@@ -153,6 +153,7 @@ def test_a_constraint_that_was_dropped_is_told(constrained_again, make):
         return torch.nn.Sequential(torch.nn.Linear(4, 2), constrain(torch.nn.Linear(2, 2)))
 
     saved = make(constrain(model(), "0.weight").named_parameters()).state_dict()
+    assert list(saved) == ["state", "param_groups"]  # a distributed checkpoint demands each key
     optimizer = make((rebuilt := model()).named_parameters())
     optimizer.load_state_dict(saved_and_loaded(saved))
     if constrained_again:
