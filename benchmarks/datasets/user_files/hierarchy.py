@@ -22,15 +22,18 @@ def links(table: Table, columns: list[int]) -> tuple[np.ndarray, pa.StringArray]
     if pc.all(pc.match_substring_regex(children, r"^-?\d+$")).as_py():
         ancestors = as_whole(ancestors)
     codes, names = ids.encode(map(ids.composed, children.chunks + ancestors.chunks))
+    del children, ancestors
     codes = codes.reshape(2, -1).T
+    is_child = np.bincount(codes[:, 0], minlength=len(names)) > 0
     if table.header:
         titles = [pc.index(names, table.names[column]).as_py() for column in columns]
         for row in np.flatnonzero((codes == titles).all(1))[:1]:
             table.fail(row, columns[0], "the header comes again; remove the row")
-    for row in np.flatnonzero(np.isin(codes[:, 0], ids.missing(names)))[:1]:
+    missing = ids.missing(names)
+    for row in np.flatnonzero(np.isin(codes[:, 0], missing))[:1]:
         ids.fail_missing(table, row, columns[0], names[codes[row, 0]].as_py())
-    _check_lists(table, columns[1], codes, names)
-    codes, names = _without_roots(table, codes, names)
+    _check_lists(table, columns[1], codes, names, is_child)
+    codes, names = _without_roots(table, codes, names, is_child, missing)
     ids.note_alike(table, columns, codes, names)
     below, above = (np.count_nonzero(np.bincount(side)) for side in codes.T)
     if above > below and not table.hints.child:
@@ -68,11 +71,13 @@ def check_paths(table: Table) -> None:
     )
 
 
-def _check_lists(table: Table, column: int, codes: np.ndarray, names: pa.StringArray) -> None:
+def _check_lists(
+    table: Table, column: int, codes: np.ndarray, names: pa.StringArray, is_child: np.ndarray
+) -> None:
     """An ancestor that is nobody's child may be a list, such as `Fruit|Bird`."""
-    tops = np.setdiff1d(np.flatnonzero(pc.match_substring_regex(names, _LIST_MARK)), codes[:, 0])
-    barred = np.flatnonzero(pc.match_substring(names, "|"))
-    bars_part = np.isin(barred, tops).all()  # no child has one in its name
+    tops = np.flatnonzero(~is_child)
+    tops = tops[np.flatnonzero(pc.match_substring_regex(names.take(tops), _LIST_MARK))]
+    bars_part = not is_child[numbers.holding(names, "|")].any()  # no child has one in its name
     for code in tops[:100]:
         name = names[code].as_py()
         parts = pa.array([part.strip(" '\"[]{}") for part in re.split(_LIST_MARK, name)])
@@ -86,11 +91,11 @@ def _check_lists(table: Table, column: int, codes: np.ndarray, names: pa.StringA
 
 
 def _without_roots(
-    table: Table, codes: np.ndarray, names: pa.StringArray
+    table: Table, codes: np.ndarray, names: pa.StringArray, is_child: np.ndarray, marks: list[int]
 ) -> tuple[np.ndarray, pa.StringArray]:
     """A table of parents has a row for each root, with a blank or a mark for its ancestor."""
-    told, marks = table.hints.no_ancestor, ids.missing(names)
-    ancestors, is_child = np.unique(codes[:, 1]), np.bincount(codes[:, 0], minlength=len(names)) > 0
+    told = table.hints.no_ancestor
+    ancestors = np.bincount(codes[:, 1]).nonzero()[0]
     for code, name in zip(ancestors, names.take(ancestors).to_pylist(), strict=True):
         is_mark = name == "-1" or (numbers.is_missing(name) and name != ".")  # "." is a folder
         if name == told or (is_mark and not is_child[code] and told != ""):

@@ -142,13 +142,13 @@ def _check_unrated(source: Source, values: np.ndarray, is_full: bool, is_wide: b
         if not (share := 1 - others.mean()) or (is_full and source.hints.unrated is not None):
             continue
         low, high = values.min(initial=1e9, where=others), values.max(initial=-1e9, where=others)
-        if mark == 0:  # a rating on many scales
+        if mark == 0:  # a rating on many scales, so a list of them only gets the warning
             stands_apart = is_full and low > 0 and high > 1 and share > 0.25
+        elif mark == -1:
+            stands_apart = low >= 0 and high > 2
         else:
-            stands_apart = (
-                low >= 0 and high > 2 if mark == -1 else abs(mark) > 4 * max(-low, high) > 0
-            )
-        if is_full and (stands_apart or (is_wide and share > 0.1)):
+            stands_apart = abs(mark) > 4 * max(-low, high) > 0
+        if is_full and ((stands_apart and mark != 0) or (is_wide and share > 0.1)):
             raise UserError(
                 f"{source.path} has no gaps, and {share:.0%} of its entries are {mark}. Give "
                 f"--unrated {mark} if that means no rating, or --unrated nan if it is one"

@@ -205,6 +205,7 @@ def test_a_question_names_flags_that_work(read, kind, text, given, answers):
         ("matrix", SAMPLES + " / Mean,1,1", "--skip-footer 0", [*TABLE, [1, 1]]),
         ("matrix", "1.5,2 / 4,9 / 2,1 / 2.5,4 / 1.3,4.4 / 4,9", "--skip-footer 3", TABLE),
         ("matrix", "day,a,b / 44269,1.5,2 / 44270,4,9", "--drop day", TABLE[:2]),
+        ("ratings", "a,x,0 / a,y,4", "--unrated 0", {("a", "y", 4)}),
         ("ratings", "a,x,-1 / a,y,4 / b,y,5", "--unrated -1", {("a", "y", 4), ("b", "y", 5)}),
         ("ratings", ",Ann,Bo,Cy / Up,1,,5 / Big,,2,", "--item 1", STARS),
     ],
