@@ -99,7 +99,7 @@ def _without_roots(
     for code, name in zip(ancestors, names.take(ancestors).to_pylist(), strict=True):
         is_mark = name == "-1" or (numbers.is_missing(name) and name != ".")  # "." is a folder
         if name == told or (is_mark and not is_child[code] and told != ""):
-            marks.append(code)
+            marks.append(int(code))
         elif told is None and (is_mark or (name == "0" and not is_child[code])):
             table.notes.append(
                 f"{name!r} is read as a node: if it stands for no ancestor, give "
