@@ -1,5 +1,7 @@
 """Every private switch of torch's that the library uses. Look here when a new torch breaks it."""
 
+import ctypes
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
@@ -80,6 +82,40 @@ def guard(tensors: list[Tensor]) -> Callable[..., bool]:
             guards: Any = torch._C._dynamo.guards.TensorGuards
             return guards(*tensors, dynamic_dims_sizes=None, dynamic_dims_strides=None).check
     return lambda *_: False
+
+
+_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_parallel = None  # what ``#pragma omp parallel`` calls, in torch's own copy of OpenMP
+with suppress(AttributeError, OSError):
+    _PARALLEL = ctypes.CFUNCTYPE(None, _TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+    # A forked process would wait for ever for its parent's threads.
+    os.register_at_fork(after_in_child=lambda: globals().update(_parallel=None))
+    _parallel = _PARALLEL(("GOMP_parallel", ctypes.CDLL(torch._C.__file__)))
+
+
+def on_threads(work: Callable[[], None], most: int) -> None:
+    """Call `work` on up to `most` of torch's threads at once, and raise the first error.
+
+    They spin for some milliseconds after each parallel operation, such as those of a backward pass.
+    So they start at once, where a thread of our own would have to compete with them for a core.
+    """
+    errors: list[BaseException] = []
+    threads = torch.get_num_threads()
+    if _parallel is not None and min(most, threads) > 1:
+        places = iter(range(threads))
+
+        def task(_: object) -> None:
+            try:
+                if next(places) < most:  # OpenMP would end the threads that a smaller team omits
+                    work()
+            except BaseException as error:
+                errors.append(error)
+
+        _parallel(_TASK(task), None, threads, 0)
+        if errors:
+            raise errors[0]
+    else:
+        work()
 
 
 def own_tensors(module: Any) -> dict[str, Any]:

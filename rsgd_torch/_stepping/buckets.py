@@ -96,8 +96,8 @@ class Buckets:
             own, count = tensor_lists, counts[places[0]] + repeats
             if len(places) < len(counts):
                 own = _select(tensor_lists, places)
-            if not (compiled_step and compiled_step.attempt(own, rule, count, group)):
-                eager_step.take(own, rule, count, group)
+            for left in compiled_step.attempt(own, rule, count, group) if compiled_step else [own]:
+                eager_step.take(left, rule, count, group)
             if new_slots:
                 for place, *slots in zip(places, *own[2:], strict=True):
                     entries[place].update(zip(new_slots, slots, strict=True))

@@ -10,6 +10,7 @@ from .._torch import can_fuse, copy_each, without_autograd_bookkeeping, without_
 from ..kernels.base import Kernel, Moved
 from ..kernels.flat import Flat
 from ..kernels.precision import full_precision
+from . import blocks
 from .rule import Group, Rule, TensorLists
 from .sparse import touched_rows
 
@@ -34,7 +35,8 @@ class Step:
         if self._kernel is None:
             self._step_flat(tensor_lists, rule, step_count, group)
         elif tensor_lists[0][0].numel():
-            self._step_curved(self._kernel, tensor_lists, rule, step_count, group)
+            for block in blocks.for_torch(self._kernel, tensor_lists):
+                self._step_curved(self._kernel, block, rule, step_count, group)
         if tables:
             for table, (part,) in zip(tables, tensor_lists[1:], strict=True):
                 table.index_copy_(0, rows, part)

@@ -12,6 +12,9 @@ import numpy as np
 Stack = np.ndarray
 Moved = tuple[Stack, Stack | None]  # the new point, and the vector that was carried there
 
+# Any tensor of more numbers is stepped in blocks, if it holds several points.
+WHOLE_UP_TO = 2**20
+
 
 class Declined(Exception):
     """This step is one for the torch kernel: too long, not finite, or on unusual tensors."""

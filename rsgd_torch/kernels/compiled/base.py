@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from . import Moved, Stack
+from . import WHOLE_UP_TO, Moved, Stack
 from .algebra import add, combination
 from .columns import check_alike, flat
 from .jit import jit
@@ -55,6 +55,8 @@ class Compiled:
     ndim = 2
     # Past this n·r², torch's threads and blocking win.
     most_work = 2**22
+    # A tensor of more numbers is stepped in blocks of points.
+    whole_up_to = WHOLE_UP_TO
     # The type to compute in, if not the stored one.
     dtype: type | None = None
 
@@ -99,6 +101,8 @@ class CompiledVectors(Compiled):
     """For a manifold whose points lie along the last dimension."""
 
     ndim = 1
+    # No point's result depends on another's, as it does where a stack iterates until all are done.
+    whole_up_to = 2**16
 
     @staticmethod
     def layout(shape: torch.Size) -> Layout:

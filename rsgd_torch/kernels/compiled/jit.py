@@ -28,11 +28,8 @@ inline = register_jitable(forceinline=True, **_OPTIONS)
 
 
 def jit(function: Callable[..., Any]) -> Any:
-    """Compile at the first call, for the types of its arguments.
-
-    There are no threads: Numba's pool would compete with torch's, and does not survive a fork.
-    """
-    compiled = numba.njit(**_OPTIONS)(function)
+    """Compile at the first call, for the types of its arguments. A call lets other threads run."""
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     # Numba's cache does not record bounds checking, and it raises if no folder can be written.
     if not numba.config.BOUNDSCHECK:
         with suppress(RuntimeError):

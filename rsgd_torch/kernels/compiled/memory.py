@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.autograd.graph import increment_version
 
 from ..._torch import is_ordinary
-from . import Declined, Stack
+from . import WHOLE_UP_TO, Declined, Stack
 from .base import Compiled, Layout
 from .jit import inline, jit
 from .simd import transpose_block
@@ -21,6 +21,11 @@ _NUMPY: dict[torch.dtype, np.dtype] = {
     torch.float32: np.dtype(np.float32),
     torch.float64: np.dtype(np.float64),
 }
+# The most bytes in one stack of a table's block. A rule holds up to three stacks for each tensor.
+_BLOCK_BYTES = 2**18
+_STACKS_A_TENSOR = 3
+# The stacks of all threads take at most a quarter of the table's size, or this if it is more.
+_LEAST_ROOM = 2**20
 
 
 class Memory:
@@ -31,7 +36,8 @@ class Memory:
     """
 
     def __init__(self, tensors: list[Tensor], lists: int, kernel: type[Compiled]) -> None:
-        self._lists, self._each = lists, len(tensors) // lists
+        self._lists = lists
+        self._each = self._gradients = len(tensors) // lists
         like = tensors[self._each]
         self.stored = torch.float64 if like.dtype is torch.float64 else torch.float32
         self._stored = _NUMPY[self.stored]
@@ -51,52 +57,68 @@ class Memory:
         self._apart: list[int] = []
         self._as_is = self._each == 1 and self._working == self._stored and not any(swaps)
 
-    def read(self, tensors: list[Tensor]) -> Iterable[Stack]:
-        """A stack for each list. It may be the tensor's own memory, so it must not be kept."""
+    def open(self, tensors: list[Tensor]) -> None:
+        """Find this step's addresses. A step is `open`, `read`, `write` and `close`."""
         if self._indirect:
             tensors = self._held = tensors.copy()
             for place in self._indirect:
                 blank = torch.empty(tensors[place].shape, dtype=self.stored, device="cpu")
                 tensors[place] = blank.copy_(tensors[place])
-        self._addresses = np.array(starts := self._starts(tensors), np.int64)
-        if self._as_is:
-            return [_view(start, *self._shape, self._stored) for start in starts]
-        return self._gather(self._lists)
+        self._addresses = np.array(self._starts(tensors), np.int64)
 
-    def write(self, tensors: list[Tensor], stacks: list[Stack]) -> None:
+    def read(self, rows: range | None = None) -> Iterable[Stack]:
+        """A stack for each list. It may be the tensor's own memory, so it must not be kept.
+
+        A list of one tensor can be read in `rows` of its stack, by several threads at once.
+        """
+        addresses, shape = self._place(rows) if rows else (self._addresses, self._shape)
+        if self._as_is:
+            return [_view(address, *shape, self._stored) for address in addresses.tolist()]
+        return gather(addresses, self._swaps, self._stored, self._working, self._lists, *shape)
+
+    def write(self, stacks: list[Stack], rows: range | None = None) -> None:
         """Put back what `read` took, but for the gradients."""
-        self._scatter(self._each, stacks)
-        increment_version(tensors[self._each :])  # so that autograd knows of the change
+        addresses, shape = self._place(rows) if rows else (self._addresses, self._shape)
+        if [stack.shape for stack in stacks] != [shape] * (self._lists - 1):
+            raise ValueError(f"a rule must return {self._lists - 1} arrays of {shape}")
+        first = len(addresses) - self._each * len(stacks)
+        for stack in stacks:
+            _copy(addresses, self._swaps, first, self._each, self._stored, stack, True)
+            first += self._each
+
+    def close(self, tensors: list[Tensor]) -> None:
+        increment_version(tensors[self._gradients :])  # so that autograd knows of the change
         if self._indirect:
             for place in self._indirect:
-                if place >= self._each:
+                if place >= self._gradients:
                     tensors[place].copy_(self._held[place])
             del self._held
+
+    def blocks(self) -> tuple[list[range], int]:
+        """One table's rows in blocks that fit the cache, and how many may be read at once."""
+        count, columns, rows = self._shape
+        if self._indirect and count * columns * rows > WHOLE_UP_TO:
+            raise Declined  # the copies would be as large as the table
+        row_bytes = columns * rows * self._working.itemsize
+        room = max(self._bytes // 4, _LEAST_ROOM) // (_STACKS_A_TENSOR * self._lists)
+        size = max(1, min(_BLOCK_BYTES, room // 2) // row_bytes)
+        blocks = [range(start, min(start + size, count)) for start in range(0, count, size)]
+        return blocks, max(1, room // (size * row_bytes))
+
+    def _place(self, rows: range) -> tuple[np.ndarray, tuple[int, int, int]]:
+        count, columns, length = self._shape
+        return self._addresses + rows.start * (self._bytes // count), (len(rows), columns, length)
 
     def _starts(self, tensors: list[Tensor]) -> list[int]:
         starts = list(map(Tensor.data_ptr, tensors))
         if 0 in starts:  # freed storage, or a tensor that only stands for zeros
             raise Declined
-        if (written := starts[self._each :]) != self._apart:
+        if (written := starts[self._gradients :]) != self._apart:
             ordered = sorted(written)
             if min(map(sub, ordered[1:], ordered), default=self._bytes) < self._bytes:
                 raise Declined
             self._apart = written
         return starts
-
-    def _gather(self, lists: int) -> Stack:
-        count, columns, rows = self._shape
-        stacks = _aligned(lists * count, columns, rows, self._working)
-        _copy(self._addresses, self._swaps, 0, len(self._addresses), self._stored, stacks, False)
-        return stacks.reshape(lists, count, columns, rows)
-
-    def _scatter(self, first: int, stacks: list[Stack]) -> None:
-        if [stack.shape for stack in stacks] != [self._shape] * (self._lists - 1):
-            raise ValueError(f"a rule must return {self._lists - 1} arrays of {self._shape}")
-        each = (len(self._addresses) - first) // len(stacks)
-        for stack in stacks:
-            _copy(self._addresses, self._swaps, first, each, self._stored, stack, True)
-            first += each
 
 
 def stack_shape(layout: Layout, tensors: int) -> tuple[int, int, int]:
@@ -134,9 +156,19 @@ def _pointer(typing: Any, address: Any) -> Any:
 
 
 @jit
-def _aligned(count: int, columns: int, rows: int, dtype: np.dtype) -> Stack:
-    """An empty stack. Numba aligns its arrays for vector loads, as NumPy does not."""
-    return np.empty((count, columns, rows), dtype)
+def gather(
+    addresses: np.ndarray,
+    swaps: np.ndarray,
+    stored: np.dtype,
+    working: np.dtype,
+    lists: int,
+    count: int,
+    columns: int,
+    rows: int,
+) -> np.ndarray:
+    stacks = np.empty((lists * count, columns, rows), working)
+    _copy(addresses, swaps, 0, len(addresses), stored, stacks, False)
+    return stacks.reshape(lists, count, columns, rows)
 
 
 @jit

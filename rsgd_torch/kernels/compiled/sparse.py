@@ -4,13 +4,12 @@ from collections.abc import Iterable
 
 import numpy as np
 from torch import Tensor
-from torch.autograd.graph import increment_version
 
 from ..._torch import is_ordinary, sparse_indices, sparse_values
 from . import Declined, Stack
 from .base import Compiled
 from .jit import jit
-from .memory import Memory, stack_shape
+from .memory import Memory, gather, stack_shape
 
 
 class SparseMemory(Memory):
@@ -24,21 +23,21 @@ class SparseMemory(Memory):
         self._table = tables[0].shape
         self._layout = kernel.layout(self._table[1:])
 
-    def read(self, tensors: list[Tensor]) -> Iterable[Stack]:
+    def open(self, tensors: list[Tensor]) -> None:
         starts = self._starts([tensors[1], *tensors[1:]])[1:]
-        rows, sums = self._coalesced(tensors[0])
+        rows, self._sums = self._coalesced(tensors[0])
         self._addresses = np.add.outer(starts, rows * (self._bytes // self._table[0])).ravel()
         self._swaps = np.full(len(self._addresses), self._layout.tall)
-        self._shape = stack_shape(self._layout, len(rows))
-        blocks = sums.reshape(-1, self._layout.rows, self._layout.columns)
+        self._each, self._shape = len(rows), stack_shape(self._layout, len(rows))
+
+    def read(self, rows: range | None = None) -> Iterable[Stack]:
+        blocks = self._sums.reshape(-1, self._layout.rows, self._layout.columns)
+        del self._sums
         grad = np.ascontiguousarray(
             blocks.swapaxes(1, 2) if self._layout.tall else blocks, self._working
         )
-        return [grad, *self._gather(self._lists - 1)]
-
-    def write(self, tensors: list[Tensor], stacks: list[Stack]) -> None:
-        self._scatter(0, stacks)
-        increment_version(tensors[1:])
+        types = self._stored, self._working
+        return [grad, *gather(self._addresses, self._swaps, *types, self._lists - 1, *self._shape)]
 
     def _coalesced(self, grad: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """The distinct rows, each checked to be in the table, and the sum of each one's values."""

@@ -29,7 +29,7 @@ def on_each_path(ask, param, vector):
     if (step := compiled.step_for(kernel, vector)) is not None:
         rule = SimpleNamespace(step=lambda geometry, x, v, *_: [ask(geometry, x, v)])
         result = param.detach().clone()
-        assert step.attempt([[vector], [result]], rule, 0, {"lr": 0})
+        assert not step.attempt([[vector], [result]], rule, 0, {"lr": 0})
         yield result
 
 
