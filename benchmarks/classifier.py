@@ -3,6 +3,7 @@
 import argparse
 import math
 import sys
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -66,6 +67,8 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
     args.batch = args.batch or (_KINDS if args.fair else _KINDS[:2])
     if args.scaling and "plan" not in args.batch:
         say("--scaling has no effect without --batch plan.")
+    if args.free:
+        warnings.filterwarnings("ignore", "None of the parameters given to")
     args.lr = args.lr or _RATES[args.optimizer]
     args.momentum = _MOMENTUM if args.momentum is None else args.momentum
     with machine.first_rank_first():
