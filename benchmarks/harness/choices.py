@@ -60,6 +60,8 @@ def runs(
         is_default = not any(getattr(args, flag) for flag in _SIZING)
         if preset.least_batch and is_default and largest > _FAR_ABOVE * size:
             settings, largest = _within_rows(settings, size, preset.least_batch), size
+            if preset.haste > 1 and asked.keys() <= {"batch_size", "seed"}:
+                settings = _hastened(settings, preset.haste)
     except ValueError as error:
         raise UserError(str(error)) from None
     sizes = sorted({settings.batch_size, largest})
@@ -70,6 +72,12 @@ def _within_rows(settings: Settings, size: int, least: int) -> Settings:
     """A batch that grows from a ninth of the rows to all of them, each once: then it is exact."""
     first = min(max(-(-size // 9), least), size)
     return replace(settings, batch_size=first, max_batch_size=size, replacement=False)
+
+
+def _hastened(settings: Settings, factor: int) -> Settings:
+    """As far in fewer steps, whose noise does not matter if the last batches are exact."""
+    steps, every = settings.steps // factor, settings.every // factor
+    return replace(settings, steps=steps, every=every, lr=round(settings.lr * factor, 3))
 
 
 def _lasting(samples: float, settings: Settings) -> dict[str, Any]:

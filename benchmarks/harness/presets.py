@@ -31,6 +31,7 @@ class Preset(NamedTuple):
     rate_scale: float = 1.0
     first_batch: int | None = None  # of the three runs that compare batches, if not the usual one
     least_batch: int | None = None  # if given, those runs' batches may shrink to fit a small table
+    haste: int = 1  # on such a table they take this many times the rate, and fewer steps
 
 
 _PCA = Preset(0.01, {"constant": 1024, "exponential": 243, "polynomial": 30})
@@ -76,6 +77,7 @@ def pca(
     return problem, preset._replace(
         batch_sizes=_PCA.batch_sizes | {"adaptive": least},
         lr=_PRECONDITIONED_RATE if precondition else preset.lr,
+        haste=3 if precondition else 1,
         first_batch=max(729 if small else 243, least),
     )
 

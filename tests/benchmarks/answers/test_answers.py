@@ -88,7 +88,7 @@ def test_a_small_table_gets_batches_that_fit_and_the_growing_runs_answer(shape, 
     values = (
         generator.normal(size=(shape[0], 4)) * [8, 4, 2, 1] @ generator.normal(size=(4, shape[1]))
     )
-    summary, _ = run(pca, values.tolist(), "--center", "--rank=2", "--steps=500")
+    summary, _ = run(pca, values.tolist(), "--center", "--rank=2", "--precondition")
     growing, truth = summary["runs"][-1], PCA(svd_solver="full").fit(values)
     assert (
         growing["milestones"][-1][1] == len(values) and summary["answer"]["run"] == growing["name"]
