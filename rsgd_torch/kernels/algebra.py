@@ -9,6 +9,8 @@ from torch import Tensor
 from .._torch import onednn_linear
 
 _ONEDNN_FROM = 5_000_000  # multiplications
+# `inverse_root` converges below a distance of 1. Nearer to that, it is slow and loses accuracy.
+MAX_DISTANCE = 0.9
 
 
 def add(a: Tensor, b: Tensor, scale: float) -> Tensor:
@@ -35,7 +37,7 @@ def product(a: Tensor, b: Tensor) -> Tensor:
     """AB, by the fastest route that torch has."""
     if a.dim() == 3:
         return torch.bmm(a, b)
-    if onednn_linear is not None and _is_large(a, b) and a.is_contiguous():
+    if onednn_linear is not None and suits_onednn(a, b) and a.is_contiguous():
         weight = b.T
         # With any other strides, oneDNN falls back to a reference loop.
         if weight.is_contiguous() or b.is_contiguous():
@@ -62,7 +64,7 @@ def plus_product_(c: Tensor, a: Tensor, b: Tensor, alpha: float = 1.0, beta: flo
     """`plus_product`, written to C."""
     if a.dim() == 3:
         return c.baddbmm_(a, b, beta=beta, alpha=alpha)
-    if _is_large(a, b) and a.stride() == c.stride():
+    if suits_onednn(a, b) and a.stride() == c.stride():
         return (c if beta == 1 else c.mul_(beta)).add_(tall_product(a, b), alpha=alpha)
     return c.addmm_(a, b, beta=beta, alpha=alpha)
 
@@ -102,7 +104,16 @@ def polish(x: Tensor) -> Tensor:
     if x.dim() > 3:
         return polish(x.flatten(0, -3)).reshape(x.shape)
     error = defect(x)
-    return torch.where(largest_entry(error) < 0.05, plus_product(x, x, error, -0.5), x)
+    return plus_product(x, x, error.where(largest_entry(error) < 0.05, 0), -0.5)
+
+
+def inverse_root(a: Tensor, distance: float) -> Tensor:
+    """A^(-1/2), by Newton and Schulz's iteration. No eigenvalue is further from 1 than given."""
+    root, rounding = plus_identity_(a * -0.5, 1.5), torch.finfo(a.dtype).eps
+    while (distance := distance**2 * (3 + distance) / 4) > rounding:
+        error = plus_identity_(product(root, product(a, root)), -1)
+        root = plus_product(root, root, error, -0.5)
+    return root
 
 
 def householder(w: Tensor) -> Tensor:
@@ -113,7 +124,8 @@ def householder(w: Tensor) -> Tensor:
     return q.mul_(signs if q.dim() == 2 else signs.unsqueeze(-2))
 
 
-def _is_large(a: Tensor, b: Tensor) -> bool:
+def suits_onednn(a: Tensor, b: Tensor) -> bool:
+    """Whether oneDNN is the faster route to AB."""
     return (
         onednn_linear is not None
         and a.numel() * b.shape[1] >= _ONEDNN_FROM

@@ -1,9 +1,21 @@
 """Symmetric positive definite matrices, with geoopt's second-order retraction."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from .algebra import add, plus_product_, product, sym, trace_inner
+from .algebra import (
+    MAX_DISTANCE,
+    add,
+    inverse_root,
+    plus_identity_,
+    plus_product,
+    plus_product_,
+    product,
+    sym,
+    trace_inner,
+)
 from .base import MatrixKernel, Moved
 
 
@@ -20,7 +32,22 @@ class PositiveDefinite(MatrixKernel):
         return trace_inner(b, b.mT)
 
     def retract(self, x: Tensor, d: Tensor, lr: float, v: Tensor | None) -> Moved:
-        """Y = sym(X + U + UX⁻¹U/2)."""
+        """Y = sym(X + U + BU/2), for B = UX⁻¹.
+
+        Transport takes V to EVEᵀ, where E = (YX⁻¹)^(1/2) and YX⁻¹ = I + B + B²/2.
+        """
         solved = torch.linalg.solve(x, d)  # raises at a singular point, as geoopt does
         y = sym(plus_product_(add(x, d, -lr), d, solved, lr * lr / 2))
-        return y, None if v is None else self.manifold.transp(x, y, v)
+        if v is None:
+            return y, None
+        b = solved.mT * -lr
+        # B's eigenvalues are real where X is positive definite.
+        squares = (
+            trace_inner(b, b.mT).flatten().where(torch.linalg.cholesky_ex(x)[1] == 0, math.inf)
+        )
+        size = squares.abs().max().sqrt().item()
+        if not (distance := size + size * size / 2) <= MAX_DISTANCE:
+            return y, self.manifold.transp(x, y, v)
+        growth = plus_identity_(plus_product(b, b, b, 0.5))
+        e = product(growth, inverse_root(growth, distance))
+        return y, sym(product(product(e, v), e.mT))

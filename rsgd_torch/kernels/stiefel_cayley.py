@@ -89,7 +89,7 @@ class StiefelCayley(MatrixKernel):
 
 def _is_thin(x: Tensor) -> bool:
     n, r = x.shape[-2:]
-    return n > max(_DENSE_UP_TO, 2 * r)
+    return n > max(_DENSE_UP_TO, 3 * r)
 
 
 def _tolerance(x: Tensor) -> float:

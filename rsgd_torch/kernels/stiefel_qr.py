@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from ..orthogonal import is_wide
-from .algebra import add, householder, identity, inner, minus_product, sym, tall_product
+from .algebra import add, householder, inner, minus_product, plus_identity_, sym
 from .base import MatrixKernel, Moved
+from .triangles import inverse_cholesky, times_upper, upper_gram
 
-# Cholesky-QR wins on a thin matrix from this n·r², and on a stack of this many small ones.
+# Cholesky-QR wins from this n·r², and on a stack of this many.
 _CHOLESKY_FROM = 300_000
 _CHOLESKY_FROM_COUNT = 16
 # The most by which Cholesky-QR may magnify rounding error before Householder takes over.
@@ -42,21 +43,27 @@ class OrthogonalQR(StiefelQR):
 
 def _q_factor(w: Tensor) -> Tensor:
     """Cholesky-QR's result must be checked, and off the CPU that would wait for the device."""
-    n, r = w.shape[-2:]
-    large = n * r**2 >= _CHOLESKY_FROM and n >= 2 * r
-    many = w.dim() == 3 and len(w) >= _CHOLESKY_FROM_COUNT and r <= 32
+    large = w.numel() * w.shape[-1] >= _CHOLESKY_FROM
+    many = w.dim() == 3 and len(w) >= _CHOLESKY_FROM_COUNT
     return _cholesky_qr(w) if w.is_cpu and (large or many) else householder(w)
 
 
 def _cholesky_qr(w: Tensor) -> Tensor:
-    """WL⁻ᵀ, where WᵀW = LLᵀ."""
-    gram = inner(w, w)
-    lower, failed = torch.linalg.cholesky_ex(gram)
-    inverse = torch.linalg.solve_triangular(lower, identity(gram.shape[-1], gram), upper=False)
-    q = tall_product(w, inverse.mT)
+    """WR⁻¹, where WᵀW = RᵀR = I + E.
+
+    For a tangent step from the manifold, E is UᵀU. So W is well conditioned, square or not.
+    """
+    gram = upper_gram(w)
+    error = plus_identity_(gram.clone(), -1)
+    if torch.linalg.matrix_norm(error).max().item() <= (torch.finfo(w.dtype).eps / 4) ** 0.5:
+        # E² is lost to rounding, and R⁻¹ is I less E's upper triangle with its diagonal halved.
+        error.diagonal(0, -2, -1).mul_(0.5)
+        return times_upper(w, plus_identity_(error.neg_()))
+    inverse, failed = inverse_cholesky(gram)
+    q = times_upper(w, inverse)
     # An error of ε·‖column i‖·‖column j‖ in the Gram matrix reaches QᵀQ through this factor.
-    squared_norms = gram.diagonal(0, -2, -1).unsqueeze(-2)
-    magnification = inverse.mul_(inverse).mul_(squared_norms).sum(-1).amax(-1)
+    squared_norms = gram.diagonal(0, -2, -1).unsqueeze(-1)
+    magnification = inverse.mul_(inverse).mul_(squared_norms).sum(-2).amax(-1)
     accurate = (magnification <= _MAX_MAGNIFICATION) & (failed == 0)
     if accurate.all():
         return q

@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from ..algebra import MAX_DISTANCE
 from . import Declined, Stack
 from .columns import (
     add_column,
@@ -22,8 +23,6 @@ from .simd import load, store, total, width, zeros
 
 # The largest defect, in units of machine epsilon, that counts as rounding.
 _ROUNDING = 256
-# Newton and Schulz's iteration converges below 1. Nearer to that, it is slow and loses accuracy.
-_MAX_DISTANCE = 0.9
 
 
 @jit
@@ -138,7 +137,7 @@ def inverse(a: Stack) -> Stack:
 
 def inverse_root(a: Stack, distance: float) -> Stack:
     """A^(-1/2), by Newton and Schulz's iteration. No eigenvalue is further from 1 than given."""
-    if not distance <= _MAX_DISTANCE:
+    if not distance <= MAX_DISTANCE:
         raise Declined
     root, rounding = identity_plus(a, -0.5, 1.5), epsilon(a)
     while (distance := distance**2 * (3 + distance) / 4) > rounding:

@@ -4,13 +4,11 @@ import math
 
 import numpy as np
 
+from ..stiefel_geodesic import LONGEST, count_terms
 from . import Declined, Moved, Stack
 from .algebra import epsilon, identity_plus, inner, norm_bound, plus_product, polish, product
 from .base import Compiled
 from .stiefel_qr import CompiledStiefelQR
-
-# The series for the exponential is summed as it stands, which suits a short step only.
-_LONGEST = 1.0
 
 
 class CompiledStiefelGeodesic(CompiledStiefelQR):
@@ -20,15 +18,12 @@ class CompiledStiefelGeodesic(CompiledStiefelQR):
         omega, gram = inner(x, u), inner(u, u)
         # With its corners scaled to a like size, the block matrix has at most this norm.
         size = norm_bound(omega) + math.sqrt(norm_bound(gram))
-        if size > _LONGEST:
+        if size > LONGEST:
             raise Declined
-        terms = 1
-        while size**terms / math.factorial(terms) > epsilon(x):
-            terms += 1
 
         lower = np.zeros_like(omega)
         unit = upper = back = identity_plus(lower, 0.0)
-        for term in range(terms, 0, -1):  # Horner's rule: E ← I + M·E/term
+        for term in range(count_terms(size, epsilon(x)), 0, -1):  # Horner's rule
             share = 1 / term
             upper, lower = (
                 plus_product(plus_product(unit, omega, upper, share), gram, lower, -share),

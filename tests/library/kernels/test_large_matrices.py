@@ -1,0 +1,67 @@
+"""The routes that only a large matrix takes, against the manifolds' own methods in float64."""
+
+import geoopt
+import pytest
+import torch
+from helpers import orthonormality_error
+
+from rsgd_torch.kernels import stiefel_qr
+from rsgd_torch.kernels.base import Kernel
+from rsgd_torch.kernels.lookup import classify
+
+QR, SPD = geoopt.EuclideanStiefel(), geoopt.SymmetricPositiveDefinite()
+DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+
+
+def orthonormal(*shape):
+    return torch.linalg.qr(torch.randn(shape, dtype=torch.float64)).Q
+
+
+def assert_plain_step(manifold, x, lr, dtype, rounding=16):
+    """A step of length `lr`, and the transport of another vector of length 1."""
+    d, v = (manifold.egrad2rgrad(x, torch.randn_like(x)) for _ in range(2))
+    x, d, v = (each.to(dtype) for each in (x, d / d.norm(), v / v.norm()))
+    found = classify(manifold, True)[0].retract(x, d, lr, v)
+    expected = Kernel(manifold).retract(x.double(), d.double(), lr, v.double())
+    for ours, theirs in zip(found, expected, strict=True):
+        tolerance = rounding * torch.finfo(dtype).eps
+        torch.testing.assert_close(ours.double(), theirs, atol=tolerance, rtol=0, equal_nan=True)
+
+
+@DTYPES
+@pytest.mark.parametrize("shape", [(450, 100), (211, 211), (2, 230, 201)], ids=str)
+def test_a_qr_step_needs_no_householder_and_is_exact(shape, dtype, monkeypatch):
+    monkeypatch.delattr(stiefel_qr, "householder")
+    x, edge = orthonormal(*shape), torch.finfo(dtype).eps ** 0.25
+    for lr in edge, 10 * edge, 3.0:  # the first is about the longest that needs no Cholesky
+        assert_plain_step(QR, x, lr, dtype)
+    assert_plain_step(QR, x.contiguous() + edge**2 / 1000 * torch.randn_like(x), 0.0, dtype)
+    assert_plain_step(QR, 2 * x.contiguous() + 0.01 * torch.randn_like(x), 0.1, dtype)
+
+
+@pytest.mark.parametrize("shape", [(450, 100), (211, 211)], ids=str)
+def test_a_qr_step_of_any_length_or_rank_ends_on_the_manifold(shape):
+    kernel, x = classify(QR, True)[0], orthonormal(*shape).float()
+    rank_one = torch.randn(shape[0], 1) * torch.randn(shape[1])
+    for lr in 1.0, 1e4, 1e30:
+        assert orthonormality_error(kernel.descend(x, rank_one, lr)) < 1e-5
+    x[:, -1] = x[:, 0]
+    assert orthonormality_error(kernel.descend(x, rank_one, 0.0)) < 1e-5
+    for entry in torch.nan, torch.inf:
+        rank_one[3, 3] = entry
+        assert kernel.descend(x, rank_one, 0.1).isnan().any()
+
+
+@DTYPES
+@pytest.mark.parametrize("shape", [(60, 20), (3, 20, 20)], ids=str)
+def test_a_geodesic_is_exact_by_its_series_and_past_it(shape, dtype):
+    for lr in 1e-9, 1e-3, 0.5, 5.0:
+        assert_plain_step(geoopt.EuclideanStiefelExact(), orthonormal(*shape), lr, dtype, 64)
+
+
+@DTYPES
+@pytest.mark.parametrize("shape", [(20, 20), (3, 20, 20)], ids=str)
+def test_positive_definite_transport_is_exact_by_iteration_and_past_it(shape, dtype):
+    basis, values = orthonormal(*shape), torch.linspace(0.5, 2, 20)
+    for lr in 1e-6, 0.3, 3.0:
+        assert_plain_step(SPD, basis * values @ basis.mT, lr, dtype, 256)
