@@ -266,8 +266,9 @@ def test_the_two_algebras_agree_on_each_name_that_they_share():
 
     given = {name: torch.randn(2, 3, 3).double() for name in "abc"}
     given["x"] = torch.linalg.qr(given["a"]).Q
-    numbers = {"scale": 0.3, "alpha": 0.5, "beta": -2.0}
-    shared = [name for name in dir(algebra) if name[0] != "_" and hasattr(torch_algebra, name)]
+    given["a"] = torch.eye(3) + given["a"] / 20
+    numbers = {"scale": 0.3, "alpha": 0.5, "beta": -2.0, "distance": 0.5}
+    shared = [name for name in dir(algebra) if name[0].islower() and hasattr(torch_algebra, name)]
     assert len(shared) >= 8
     for name in shared:
         ours, theirs = getattr(algebra, name), getattr(torch_algebra, name)
