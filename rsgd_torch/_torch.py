@@ -31,11 +31,10 @@ multiply_each = torch._foreach_mul
 fused_adam, fused_adamw = torch._fused_adam_, torch._fused_adamw_
 sparse_indices, sparse_values = Tensor._indices, Tensor._values  # without coalescing
 
-# torch sends float32 products to MKL, which leaves AVX-512 unused on AMD processors. oneDNN,
-# which torch also ships, uses it: up to twice the speed, once a product repays the dearer call.
+# oneDNN's float32 product. torch ships it, but sends its own products to MKL.
 onednn_linear = (
     getattr(torch.ops.mkldnn, "_linear_pointwise", None)
-    if torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
+    if torch.backends.mkldnn.is_available() and torch.backends.mkl.is_available()
     else None
 )
 

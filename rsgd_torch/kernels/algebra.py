@@ -8,7 +8,11 @@ from torch import Tensor
 
 from .._torch import onednn_linear
 
-_ONEDNN_FROM = 5_000_000  # multiplications
+# MKL leaves AVX-512 unused on AMD processors, and is slow on rows shorter than a vector or two.
+# There oneDNN has twice the speed, once a product has enough multiplications to repay its call.
+_HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
+_SHORT_BELOW = 16
+_ONEDNN_FROM = 5_000_000
 # `inverse_root` converges below a distance of 1. Nearer to that, it is slow and loses accuracy.
 MAX_DISTANCE = 0.9
 
@@ -104,7 +108,7 @@ def polish(x: Tensor) -> Tensor:
     if x.dim() > 3:
         return polish(x.flatten(0, -3)).reshape(x.shape)
     error = defect(x)
-    return plus_product(x, x, error.where(largest_entry(error) < 0.05, 0), -0.5)
+    return minus_product(x, x, error.where(largest_entry(error) < 0.05, 0).mul_(0.5))
 
 
 def inverse_root(a: Tensor, distance: float) -> Tensor:
@@ -129,6 +133,7 @@ def suits_onednn(a: Tensor, b: Tensor) -> bool:
     return (
         onednn_linear is not None
         and a.numel() * b.shape[1] >= _ONEDNN_FROM
+        and (_HAS_AVX512 or max(b.shape) < _SHORT_BELOW)
         and a.dtype is torch.float32
         and a.is_cpu
         and bool(torch.backends.mkldnn.enabled)

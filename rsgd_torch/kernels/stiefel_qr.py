@@ -13,6 +13,8 @@ _CHOLESKY_FROM = 300_000
 _CHOLESKY_FROM_COUNT = 16
 # The most by which Cholesky-QR may magnify rounding error before Householder takes over.
 _MAX_MAGNIFICATION = 6.0
+# A triangle of WᵀW − I of this norm or less rules that out.
+_SAFE_DISTANCE = 0.5
 
 
 class StiefelQR(MatrixKernel):
@@ -55,12 +57,15 @@ def _cholesky_qr(w: Tensor) -> Tensor:
     """
     gram = upper_gram(w)
     error = plus_identity_(gram.clone(), -1)
-    if torch.linalg.matrix_norm(error).max().item() <= (torch.finfo(w.dtype).eps / 4) ** 0.5:
+    distance = torch.linalg.matrix_norm(error).max().item()
+    if distance <= (torch.finfo(w.dtype).eps / 4) ** 0.5:
         # E² is lost to rounding, and R⁻¹ is I less E's upper triangle with its diagonal halved.
         error.diagonal(0, -2, -1).mul_(0.5)
         return times_upper(w, plus_identity_(error.neg_()))
     inverse, failed = inverse_cholesky(gram)
     q = times_upper(w, inverse)
+    if distance <= _SAFE_DISTANCE:
+        return q
     # An error of ε·‖column i‖·‖column j‖ in the Gram matrix reaches QᵀQ through this factor.
     squared_norms = gram.diagonal(0, -2, -1).unsqueeze(-1)
     magnification = inverse.mul_(inverse).mul_(squared_norms).sum(-2).amax(-1)

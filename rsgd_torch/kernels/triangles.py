@@ -11,7 +11,7 @@ from .algebra import identity, inner, minus_product, product, suits_onednn, tall
 # Blocks repay their calls from this n·r².
 _BLOCKS_FROM = 4_000_000
 # Past this size, products invert a factor faster than LAPACK does.
-_LAPACK_UP_TO = 200
+_LAPACK_UP_TO = 256
 
 
 def upper_gram(w: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ def assert_plain_step(manifold, x, lr, dtype, rounding=16):
 
 
 @DTYPES
-@pytest.mark.parametrize("shape", [(450, 100), (211, 211), (2, 230, 201)], ids=str)
+@pytest.mark.parametrize("shape", [(450, 100), (261, 261), (2, 270, 257), (25_000, 15)], ids=str)
 def test_a_qr_step_needs_no_householder_and_is_exact(shape, dtype, monkeypatch):
     monkeypatch.delattr(stiefel_qr, "householder")
     x, edge = orthonormal(*shape), torch.finfo(dtype).eps ** 0.25
@@ -39,7 +39,7 @@ def test_a_qr_step_needs_no_householder_and_is_exact(shape, dtype, monkeypatch):
     assert_plain_step(QR, 2 * x.contiguous() + 0.01 * torch.randn_like(x), 0.1, dtype)
 
 
-@pytest.mark.parametrize("shape", [(450, 100), (211, 211)], ids=str)
+@pytest.mark.parametrize("shape", [(450, 100), (261, 261)], ids=str)
 def test_a_qr_step_of_any_length_or_rank_ends_on_the_manifold(shape):
     kernel, x = classify(QR, True)[0], orthonormal(*shape).float()
     rank_one = torch.randn(shape[0], 1) * torch.randn(shape[1])
