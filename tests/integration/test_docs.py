@@ -1,13 +1,14 @@
 """Every code block and notebook runs, and every link and flag that the manual names exists."""
 
 import importlib
+import math
 import re
 import shlex
 
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
-from helpers import ROOT, code_blocks, orthonormality_error
+from helpers import ROOT, code_blocks, orthonormality_error, python
 
 import rsgd_torch
 from benchmarks.harness import flags
@@ -30,10 +31,18 @@ def test_a_pages_python_runs(page, tmp_path, monkeypatch):
     exec("\n".join(code_blocks(page)), {})
 
 
+def test_the_readmes_first_example_prints_a_result_and_nothing_else():
+    done = python("-c", code_blocks(ROOT / "README.md")[0])
+    assert not done.stderr
+    accuracy, steps, constant = map(int, re.findall(r"\d+", done.stdout))
+    assert accuracy > 85
+    assert steps < 0.56 * constant and constant == 10 * math.ceil(10_000 / 128)
+
+
 def test_the_readmes_loop_is_the_timed_one_and_finds_the_principal_subspace():
-    code = code_blocks(ROOT / "README.md")[0]
-    timed = (ROOT / "benchmarks/studies/speed/user_loop.py").read_text().split('"""\n\n', 1)[1]
-    assert code.startswith(timed)
+    code = code_blocks(ROOT / "README.md")[1]
+    timed = (ROOT / "benchmarks/studies/speed/user_loop.py").read_text()
+    assert timed[timed.index("def pca") :] in code
     exec(code, names := {})
     basis, data = names["basis"], names["data"]
     best = data.svd().S[: basis.shape[1]].square().sum()
