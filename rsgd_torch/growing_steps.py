@@ -1,5 +1,6 @@
 """Growth for any iterable of small batches."""
 
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -19,6 +20,7 @@ from .schedules import Schedule
 __all__ = ["GrowingSteps"]
 
 _VERSION = 1
+_SETTLED = 8  # steps
 
 
 class GrowingSteps:
@@ -94,6 +96,7 @@ class GrowingSteps:
             step = Step(self._steps, total, weights, batches.popleft, self._no_sync)
             self._steps += 1
             self._samples, self._scheduled = self._samples + total, scheduled
+            self._warn_if_ahead_of_plan()
             try:
                 yield step
             finally:
@@ -101,24 +104,44 @@ class GrowingSteps:
 
     def state_dict(self) -> dict[str, Any]:
         """The steps and samples so far, the same on every rank. Save the loader's state too."""
-        counts = {"steps": self._steps, "samples": self._samples}
+        counts = {"steps": self._steps, "samples": self._samples, "scheduled": self._scheduled}
         return {"version": _VERSION, **counts, "ended": list(self._ended)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on counting from a saved step. The next pass finishes the one that was saved."""
         _checks.saved_state("GrowingSteps", state, _VERSION, ("steps", "samples"))
         steps, samples = (_checks.integer(key, state[key], 0) for key in ("steps", "samples"))
-        self._steps, self._samples, self._scheduled = steps, samples, self._sizes.total(steps)
+        scheduled = self._sizes.total(steps)
+        if state.get("scheduled", scheduled) != scheduled:
+            raise ValueError(
+                f"the state's schedule had {state['scheduled']} samples in its first {steps} "
+                f"steps, and this one has {scheduled}: build it with the saved run's schedule"
+            )
+        self._steps, self._samples, self._scheduled = steps, samples, scheduled
         self._ended, self._is_resuming = list(state.get("ended", ())), True
 
     def __getstate__(self) -> dict[str, Any]:
         arguments = self._batches, self._sizes.schedule, self._total_steps
         options = {"size": self._size, "no_sync": self._no_sync, "process_group": self._group}
-        return self.state_dict() | {"arguments": arguments, "options": options}
+        own = vars(GrowingSteps((), 1))
+        added = {name: value for name, value in vars(self).items() if name not in own}
+        return self.state_dict() | {"arguments": arguments, "options": options, "attributes": added}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         GrowingSteps.__init__(self, *state["arguments"], **state["options"])
+        vars(self).update(state.get("attributes", ()))
         self.load_state_dict(state)
+
+    def _warn_if_ahead_of_plan(self) -> None:
+        """Checked once, when one large batch no longer explains it."""
+        is_ahead = self._steps == _SETTLED and self._samples > 1.5 * self._scheduled
+        if is_ahead and isinstance(self._sizes.schedule, GrowthPlan):
+            warnings.warn(
+                f"the first {_SETTLED} steps took {self._samples} samples, for the plan's "
+                f"{self._scheduled}, so the data will end before the plan does: make the loader's "
+                "batches, summed over the ranks, no larger than the plan's batch_size",
+                stacklevel=3,
+            )
 
     def _count(self, batch: Any) -> int:
         if self._size is not None:

@@ -91,7 +91,8 @@ class GrowthPlan:
         self._check()
         if callable(decay):
             self._tabulate(_checked(decay))
-            digest = hashlib.sha256(self._sizes.tobytes()).hexdigest()[:12]
+            rates = array("f", self._rates)  # rounded, as platforms differ in the last bits
+            digest = hashlib.sha256(self._sizes.tobytes() + rates.tobytes()).hexdigest()[:12]
             vars(self)["decay"] = f"a function (digest {digest})"
         else:
             vars(self)["decay"] = _checks.choice("decay", decay, _DECAYS, ", or a function")
@@ -110,7 +111,10 @@ class GrowthPlan:
         return self._rates[self._index(step)]
 
     def scheduler(self, optimizer: Optimizer) -> LRScheduler:
-        """Sets each group's rate to its peak times `rate`. Step it once per optimizer step."""
+        """Sets each group's rate to its peak times `rate`. Step it once per optimizer step.
+
+        The peak is the group's ``lr`` or, as in torch, the ``initial_lr`` of an earlier scheduler.
+        """
         return PlanScheduler(optimizer, self)
 
     def __getstate__(self) -> dict[str, Any]:

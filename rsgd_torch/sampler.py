@@ -13,7 +13,7 @@ from ._sampling.grouping import group
 from ._sampling.passes import Pass
 from ._sampling.progress import Position
 from ._sampling.rows import Rows
-from ._sampling.run import STREAM, Run
+from ._sampling.run import DRAWS_VERSION, Run
 from ._sampling.sizes import FOREVER
 from ._sampling.step import NoSync, Step, check_no_sync
 from .adaptive import controller_of
@@ -136,7 +136,7 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         """Start a new run, from step 0. An `AdaptiveGrowth` forgets its decisions."""
         if self._run.adaptive is not None:
             self._run.adaptive.reset()
-        self._run.stream = STREAM
+        self._run.draws_version = DRAWS_VERSION
         self._run.seek(Position(0, 0))
 
     def __len__(self) -> int:
@@ -184,7 +184,7 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         return {
             "version": states.VERSION,
             "settings": self._settings_at(position),
-            "stream": run.stream,
+            "stream": run.draws_version,
             "position": position._asdict(),
             "num_replicas": run.share().num_replicas,
             "schedule": schedule,
@@ -201,7 +201,7 @@ class IncreasingBatchSampler(Sampler[list[int]]):
         states.check_settings(saved, ours)
         if run.adaptive is not None:
             run.adaptive.load_state_dict(state["schedule"])
-        run.stream = state["stream"]
+        run.draws_version = state["stream"]
         run.seek(position)
 
     def __getstate__(self) -> dict[str, Any]:

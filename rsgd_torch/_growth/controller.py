@@ -98,6 +98,7 @@ class Controller:
         self.milestones.decided, self._following_state = decided, None
 
     def _state(self) -> dict[str, Any]:
+        """Saved keys: "clock" is the counter, "gauge" the estimate, "rule" all that is watched."""
         # torch.distributed.checkpoint needs the same keys at every step, and takes a tuple whole.
         window = () if self._window is None else tuple(vars(self._window).items())
         rule = {"version": _VERSION, "window": window, "gauge": vars(self.estimate)}

@@ -75,7 +75,7 @@ class StepCounter:
 
     def _warn_if_never_stepped(self, progress: Progress) -> None:
         gone = progress.consumed.step - progress.start.step
-        pass_is_over = progress.refusals and progress.consumed == progress.end
+        pass_is_over = progress.empty_reads and progress.consumed == progress.end
         if gone >= _PATIENCE or (gone > 1 and pass_is_over):
             self._awaits_first_step, self._idle = False, _PATIENCE
             warnings.warn(

@@ -38,7 +38,7 @@ class Pass(Iterator[list[int]]):
         if run.cursor.active is not progress:
             run.cursor.follow(progress)
         if indices is None:
-            progress.refusals += 1
+            progress.empty_reads += 1
         if run.adaptive is not None:
             run.adaptive.on_draw(run, progress)
         if indices is None:
@@ -54,7 +54,7 @@ class Pass(Iterator[list[int]]):
         if progress is None:
             position = cursor.next_start()
         else:
-            position = cursor.beyond(progress) if progress.refusals else progress.handed_out
+            position = cursor.beyond(progress) if progress.empty_reads else progress.handed_out
         if adaptive is None:
             return position._asdict()
         return position._asdict() | {"schedule": adaptive.state_dict(follows_run=True)}

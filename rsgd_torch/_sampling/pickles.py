@@ -24,7 +24,7 @@ def pack(run: Run, attributes: dict[str, Any]) -> dict[str, Any]:
         "settings": run.settings,
         "rows": {field.name: getattr(run.rows, field.name) for field in fields(Rows)},
         "ranks": run.ranks,
-        "stream": run.stream,
+        "stream": run.draws_version,
         **_place(run.cursor),
     }
 
@@ -33,7 +33,7 @@ def unpack(state: dict[str, Any], adaptive: Adaptive | None) -> Run:
     """It calls no schedule: a user's own may not be unpickled yet."""
     run = Run(Rows(**state["rows"]), state["schedule"], adaptive, state["settings"], state["ranks"])
     run.cursor.seek(Position(*state["next"]), Position(*state["reached"]))
-    run.cursor.was_placed, run.stream = state["was_placed"], state["stream"]
+    run.cursor.was_placed, run.draws_version = state["was_placed"], state["stream"]
     return run
 
 
@@ -73,8 +73,9 @@ def _from_release_0_2(old: dict[str, Any]) -> dict[str, Any]:
     settings, run = old.pop("_settings"), old.pop("_run")
     cursor, rows = run.cursor, {**vars(run.rows), "indices": vars(run.rows)["_indices"]}
     vars(cursor).update(has_epochs=settings["total_steps"] is None, _reached=cursor._origin)
-    if cursor.active is not None:
-        cursor.active.reader.keeps_iterator = cursor.active.reader.lingers
+    for progress in filter(None, (cursor.active, cursor._latest)):
+        progress.empty_reads = progress.refusals
+        progress.reader.keeps_iterator = progress.reader.lingers
     del old["_plan"]
     return {
         "version": _VERSION,

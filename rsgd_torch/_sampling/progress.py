@@ -10,7 +10,7 @@ _MANY_PEEKS = 20
 
 
 class Position(NamedTuple):
-    """The next index list: number `part` of step `step`.
+    """The next index list: piece number `part` of step `step`.
 
     At the end of an epoch, `step` is the first of the next one, and `epoch` moves on only when
     the pass has been found empty. A loop saved on its last batch thus resumes inside its epoch.
@@ -36,7 +36,7 @@ class Progress:
     def __init__(self, start: Position, end: Position, reader: Reader, is_first: bool) -> None:
         self.start, self.end, self.reader, self.is_first = start, end, reader, is_first
         self.recent = deque([start], maxlen=reader.ahead + 1)  # the position after each request
-        self.refusals = 0  # the requests that found the pass empty
+        self.empty_reads = 0  # the requests that found the pass empty
         self.closed = False  # the reader has dropped its iterator
         self.grouped: Position | None = None  # the loop's position, where `steps` tells it
         self.grouped_to_the_end = False
@@ -53,7 +53,7 @@ class Progress:
     @property
     def is_hidden(self) -> bool:
         """Whether `consumed` may be ahead of the loop, for all that the reader tells."""
-        finished = self.reader.gave_all or (self.closed and self.refusals)
+        finished = self.reader.gave_all or (self.closed and self.empty_reads)
         return self.reader.opaque and not finished
 
     @property
@@ -61,12 +61,12 @@ class Progress:
         """Whether the loop has found the pass empty."""
         if self.grouped:
             return self.grouped_to_the_end
-        if not self.refusals or self.consumed != self.end:
+        if not self.empty_reads or self.consumed != self.end:
             return False
         # With workers, the loop's last request does not reach the sampler.
         reader = self.reader
         let_go = self.closed or reader.keeps_iterator or reader.has_ended
-        return self.refusals > reader.ahead or let_go
+        return self.empty_reads > reader.ahead or let_go
 
     @property
     def is_open(self) -> bool:
@@ -76,7 +76,7 @@ class Progress:
     def is_a_peek(self) -> bool:
         """Whether the loop has had the first step at most, as in ``next(iter(loader))``."""
         if self.consumed == self.end:  # a loop that counts its batches never finds the pass empty
-            return self.is_first and not self.refusals and self.end.step == self.start.step + 1
+            return self.is_first and not self.empty_reads and self.end.step == self.start.step + 1
         return self.consumed.steps_begun <= self.start.step + 1
 
 

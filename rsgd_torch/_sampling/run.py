@@ -10,8 +10,8 @@ from .progress import Cursor, Position, Progress
 from .rows import Rows
 from .sizes import Sizes
 
-# Stream 1 lets a batch that lies across two permutations hold a sample twice. Stream 2 does not.
-STREAM = 2
+# Saved as "stream". In version 1, a batch that lies across two permutations can hold a row twice.
+DRAWS_VERSION = 2
 
 
 class Adaptive(Protocol):
@@ -58,7 +58,7 @@ class Run:
             else WholeRun(self.sizes, total_steps)
         )
         self.cursor = Cursor(has_epochs=total_steps is None)
-        self.stream = STREAM
+        self.draws_version = DRAWS_VERSION
         self.reading: Progress | None = None  # the newest iterator's pass, once that has begun
         # False once `steps` has been used, or its absence has been warned of.
         self.awaits_grouping = settings["micro_batch_size"] is not None
@@ -81,6 +81,6 @@ class Run:
     def draws(self, start: Position) -> Independent | Shuffled:
         if self.rows.replacement:
             return Independent(self.rows, self.settings["seed"])
-        avoids_repeats = self.stream > 1 and isinstance(self.cuts, WholeRun)
+        avoids_repeats = self.draws_version > 1 and isinstance(self.cuts, WholeRun)
         seams = Seams(self.sizes, self.rows.count, start.step) if avoids_repeats else None
         return Shuffled(self.rows, self.settings["seed"], seams)

@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import _checks
 from .rows import Rows
-from .run import STREAM
+from .run import DRAWS_VERSION
 
 VERSION = 2
 
@@ -18,7 +18,7 @@ def current(state: Any, rows: Rows) -> dict[str, Any]:
         _checks.saved_state("IncreasingBatchSampler", state, 1, keys)
         state = _from_format_1(state, rows)
     _checks.saved_state("IncreasingBatchSampler", state, VERSION, (*keys, "stream", "schedule"))
-    if state["stream"] not in range(1, STREAM + 1):
+    if state["stream"] not in range(1, DRAWS_VERSION + 1):
         raise ValueError(f"this state draws from stream {state['stream']!r}: upgrade rsgd-torch")
     return state
 

@@ -147,3 +147,11 @@ def test_no_sync_covers_all_but_a_steps_last_batch_and_is_left_on_a_break():
 def test_a_bad_argument_is_named(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         list(GrowingSteps(**{"batches": [DATA], "schedule": 4} | change))
+
+
+def test_another_schedules_state_is_refused_and_batches_that_outrun_a_plan_are_pointed_out():
+    steps = GrowingSteps(DATA.split(4), GrowthPlan(47, 2))
+    with pytest.warns(UserWarning, match="no larger than the plan's batch_size"):
+        list(steps)
+    with pytest.raises(ValueError, match="saved run's schedule"):
+        GrowingSteps(DATA, 64).load_state_dict(steps.state_dict())

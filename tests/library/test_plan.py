@@ -152,6 +152,8 @@ def test_a_plan_is_frozen_and_pickles_whatever_its_decay():
     twin = pickle.loads(pickle.dumps(plan))
     assert twin == plan != GrowthPlan(50, 2, decay=lambda u: 1 - u)
     assert (sizes_of(twin), twin.rate(5)) == (sizes_of(plan), plan.rate(5))
+    capped = {GrowthPlan(50, 2, max_batch_size=2, decay=f) for f in (math.cos, math.sin)}
+    assert len(capped) == 2
     with pytest.raises(dataclasses.FrozenInstanceError):
         plan.epochs = 3
 
