@@ -66,7 +66,8 @@ def _rotate(x: Stack, d: Stack, lr: float, v: Stack | None, omega_scale: float) 
 def _advance(x: Stack, d: Stack, lr: float, omega_scale: float) -> tuple[Stack, Stack, Stack, bool]:
     """RK⁻¹ − X, R and K⁻¹; and whether K was fit to invert."""
     inside = inner(x, d)
-    r = plus_product(d, x, identity_plus(inside, lr, 2.0), 1.0, -lr)
+    u = combination(-lr, d, 0.0, d)  # rounded by itself, whichever products LLVM would fuse
+    r = plus_product(u, x, identity_plus(inside, lr, 2.0), 1.0, 1.0)
     k = combination(0.25, inner(r, r), 1.0, skew(inside, omega_scale * lr))
     inverted = norm_bound(k) <= _MAX_NORM and eliminate_(k, True)
     return plus_product(x, r, k, 1.0, -1.0), r, k, inverted
