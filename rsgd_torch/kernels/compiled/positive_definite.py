@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 
-from . import Moved, Stack
+from . import Declined, Moved, Stack
 from .algebra import (
     check_positive_definite,
     identity_plus,
@@ -55,11 +55,12 @@ class CompiledPositiveDefinite(Compiled):
         return sym(plus_product(x, identity_plus(b, 0.5), product(b, x)))
 
     def outward(self, x: Stack) -> Stack:
-        """X·log X."""
-        check_positive_definite(x)
-        values, vectors = np.linalg.eigh(x)
-        values = values.clip(min=np.finfo(values.dtype).tiny)[:, None]
-        return (vectors * (values * np.log(values))) @ vectors.swapaxes(1, 2)
+        """X·log X. NumPy's own eigh would leave its threads spinning, in the way of torch's."""
+        if not np.isfinite(x).all():
+            raise Declined
+        values, vectors = (each.numpy() for each in torch.linalg.eigh(torch.from_numpy(x)))
+        values, vectors = values.clip(min=np.finfo(x.dtype).tiny), np.ascontiguousarray(vectors)
+        return product(transposed(vectors * (values * np.log(values))[:, None]), vectors)
 
 
 def _trace_of_square(a: Stack) -> Stack:
