@@ -1,6 +1,7 @@
 """Whether a manifold still steps as the one that a kernel was written for."""
 
 import itertools
+import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -8,6 +9,8 @@ import torch
 
 from .base import Kernel
 from .precision import full_precision
+
+Shape = tuple[int, int]
 
 METHODS = (
     *("egrad2rgrad", "inner", "component_inner", "proju", "projx", "transp"),
@@ -24,25 +27,25 @@ def is_builtin(attribute: Any) -> bool:
     return bool(module.startswith(("geoopt.", "rsgd_torch.", "torch.nn.")))
 
 
-def agrees(kernel: type[Kernel], kind: type, arguments: tuple[float, ...]) -> bool:
+def agrees(kernel: type[Kernel], kind: type, arguments: tuple[float, ...], shape: Shape) -> bool:
     """Whether the kernel takes a few steps as ``kind(*arguments)`` does.
 
     They fail where geoopt's source was edited, or one of its functions stands in for another. A new
     thread has none of the caller's modes, such as fake tensors or a default device.
     """
     with ThreadPoolExecutor(1) as thread:
-        return thread.submit(_probe, kernel, kind, arguments).exception() is None
+        return thread.submit(_probe, kernel, kind, arguments, shape).exception() is None
 
 
 @torch.no_grad()
-def _probe(kernel: type[Kernel], kind: type, arguments: tuple[float, ...]) -> None:
+def _probe(kernel: type[Kernel], kind: type, arguments: tuple[float, ...], shape: Shape) -> None:
     """Raises unless a short step and a long one agree. The long one meets the ball's edge."""
     tolerances = {torch.float64: 1e-8, torch.float32: 2e-4}
     for dtype, lr in itertools.product(tolerances, (0.01, 1.0)):
         manifold = kind(*arguments).to(dtype)
-        start, g, v = torch.arange(27, dtype=dtype).square().sin().view(3, 3, 3)
+        start, g, v = torch.arange(3 * math.prod(shape), dtype=dtype).square().sin().view(3, *shape)
         with full_precision(g), torch.jit.optimized_execution(False):
-            x = manifold.projx(0.1 * start + 0.5 * torch.eye(3, dtype=dtype))
+            x = manifold.projx(0.1 * start + 0.5 * torch.eye(*shape, dtype=dtype))
             d, v = manifold.proju(x, g), manifold.proju(x, v)
             ours, theirs = (
                 [*each.retract(x, d, lr, v), each.descend(x, g, lr), each.second_moment(x, v)]

@@ -27,6 +27,7 @@ class Entry(NamedTuple):
     tuned: type[Kernel]
     plain: type[Kernel] = Kernel  # which calls the manifold's own methods
     arguments: tuple[float, ...] = ()  # of the manifold that `tuned` is probed against
+    shape: tuple[int, int] = (4, 3)  # of the probe's point
 
 
 _GEOOPT = {
@@ -44,7 +45,7 @@ _GEOOPT = {
     "SphereProjectionExact": Entry(VectorKernel),
     "Stereographic": Entry(Stereographic, arguments=(-1.5,)),
     "StereographicExact": Entry(VectorKernel),
-    "SymmetricPositiveDefinite": Entry(PositiveDefinite),
+    "SymmetricPositiveDefinite": Entry(PositiveDefinite, shape=(3, 3)),
 }
 _TABLE = {getattr(geoopt, name): entry for name, entry in _GEOOPT.items() if hasattr(geoopt, name)}
 _TABLE |= {Grassmann: Entry(GrassmannPolar), Orthogonal: Entry(OrthogonalQR)}
@@ -119,8 +120,8 @@ class _Watched:
         helpers = [self._math[name] for name in _REACHED_IN_MATH if name in self._math]
         if not all(map(is_builtin, [*self._read(base), *helpers])):
             return False
-        tuned, _, arguments = _TABLE[base]
-        return tuned in (Kernel, VectorKernel) or agrees(tuned, base, arguments)
+        tuned, _, *probe = _TABLE[base]
+        return tuned in (Kernel, VectorKernel) or agrees(tuned, base, *probe)
 
 
 @lru_cache(256)

@@ -103,6 +103,12 @@ def test_a_patch_is_followed_for_as_long_as_it_lasts(owner, name, patch, monkeyp
     assert lookup.entry_of(ours[0].manifold) is not None
 
 
+@pytest.mark.parametrize("kind", [geoopt.EuclideanStiefel, Grassmann, Orthogonal, geoopt.Sphere])
+def test_a_stock_method_in_anothers_place_loses_the_kernel(kind, monkeypatch):
+    monkeypatch.setattr(kind, "retr", kind.expmap)
+    assert lookup.entry_of(kind()) is None
+
+
 @pytest.mark.parametrize("make", [partial(RSGD, momentum=0.9), RiemannianAdam])
 def test_an_object_with_the_methods_will_do_and_one_without_is_refused(make):
     theirs = parameters("sphere")
