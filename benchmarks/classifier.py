@@ -17,7 +17,6 @@ from .datasets import images
 from .datasets.download import DataFolder
 from .harness import flags, machine
 from .harness.experiment import describe
-from .harness.loop import Record
 from .harness.results import Results
 from .harness.settings import Settings
 from .plots import curves
@@ -194,7 +193,7 @@ def _tuned(
     return chosen, rows
 
 
-def _row(label: str, seeds: Sequence[Record]) -> dict[str, Any]:
+def _row(label: str, seeds: Sequence[curves.Record]) -> dict[str, Any]:
     finished = [record for record in seeds if record["status"] == "finished"]
     if len(finished) < len(seeds):
         label += f" ({len(seeds) - len(finished)} of {len(seeds)} diverged)"
