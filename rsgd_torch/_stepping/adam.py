@@ -57,6 +57,7 @@ def step(
     seconds = [geometry.average(slots[1].real, geometry.second_moment(point, gradient), beta2)]
     if group["amsgrad"]:
         seconds.append(geometry.maximum(seconds[0], slots[2].real))
+    del grad, gradient
 
     root, correction = bias_corrections(beta1, beta2, step_count)
     direction = geometry.over_root(first, seconds[-1], float(group["eps"]) * root)

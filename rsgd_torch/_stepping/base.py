@@ -11,9 +11,10 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from .. import _checks, _torch
+from ..kernels.base import Kernel
 from ..kernels.lookup import plain_kernel
 from ..kernels.precision import full_precision
-from . import checkpoints, diagnosis
+from . import blocks, checkpoints, diagnosis
 from .buckets import Buckets, Gathered, find_barriers
 from .rollback import Snapshot
 from .rule import Group, Rule
@@ -216,20 +217,9 @@ class RiemannianOptimizer(Optimizer):
             frozen = not param.requires_grad and param.grad is None
             if frozen or (kernel := plain_kernel(param)) is None:
                 continue
-            dtype = kernel.working_dtype(param)
             slot = self.state.get(param, {}).get(self._rule(group).tangent_slot(kernel))
-            try:
-                with full_precision(param):
-                    point, carried = kernel.project(
-                        param.to(dtype), None if slot is None else slot.to(dtype)
-                    )
-            except RuntimeError:
-                if param.isfinite().all():
-                    raise
-                continue  # NaN has no projection
-            param.copy_(point)
-            if slot is not None:
-                slot.copy_(carried)
+            for block in blocks.of(param) if slot is None else blocks.of(param, slot):
+                _project_(kernel, *block)
 
     def _all_params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
@@ -279,3 +269,19 @@ class RiemannianOptimizer(Optimizer):
             self._warned.add("unconstrained")
             message = diagnosis.NO_MANIFOLD.format(type(self).__name__, self._family)
             warnings.warn(message, stacklevel=4)
+
+
+def _project_(kernel: Kernel, param: Tensor, slot: Tensor | None = None) -> None:
+    dtype = kernel.working_dtype(param)
+    try:
+        with full_precision(param):
+            point, carried = kernel.project(
+                param.to(dtype), None if slot is None else slot.to(dtype)
+            )
+    except RuntimeError:
+        if param.isfinite().all():
+            raise
+        return  # NaN has no projection
+    param.copy_(point)
+    if slot is not None and carried is not None:
+        slot.copy_(carried)

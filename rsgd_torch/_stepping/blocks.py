@@ -1,12 +1,13 @@
 """Cut a large table into blocks of rows. A row is one point, be it a vector or a matrix."""
 
 from contextlib import suppress
+from itertools import chain
 
 from torch import Tensor
 
 from ..kernels.base import Kernel
 from ..kernels.compiled import WHOLE_UP_TO
-from ..kernels.lookup import has_rows
+from ..kernels.lookup import classify, has_rows
 from .rule import TensorLists
 
 # The least size of a block for torch's operations, whose calls cost more than the compiled ones.
@@ -26,6 +27,13 @@ def for_torch(kernel: Kernel, tensor_lists: TensorLists) -> list[TensorLists]:
     size = max(least // kernel.working_dtype(table).itemsize, numbers // _MOST_BLOCKS)
     rows = max(1, size * len(tables[0]) // numbers)
     return [block(tables, range(start, start + rows)) for start in range(0, len(tables[0]), rows)]
+
+
+def of(param: Tensor, *slots: Tensor) -> list[list[Tensor]]:
+    """The same for a parameter with a manifold, and its slots."""
+    kernel, _ = classify(getattr(param, "manifold", None), tuned=True)
+    whole = [[tensor] for tensor in (param, *slots)]
+    return [list(chain(*each)) for each in (for_torch(kernel, whole) if kernel else [whole])]
 
 
 def as_rows(tensor_lists: TensorLists, ndim: int) -> list[Tensor]:

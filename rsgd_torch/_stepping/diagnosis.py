@@ -10,6 +10,7 @@ from .._factors import promoted
 from .._torch import is_ordinary
 from ..kernels.lookup import plain_kernel
 from ..kernels.precision import HALF, full_precision
+from . import blocks
 from .rule import Group, TensorLists
 
 NO_MANIFOLD = (
@@ -108,14 +109,15 @@ def is_off_manifold(param: Tensor) -> bool:
     if manifold is None:
         return False
     tolerance = 5e-2 if param.dtype in HALF else 5e-3
+    # Far out on a hyperboloid, the nearest float32 point fails the manifold's own check.
+    rounding = 8 * torch.finfo(param.dtype).eps
     try:
         with full_precision(param):
-            point = promoted(param.detach())
-            if manifold.check_point_on_manifold(point, atol=tolerance, rtol=tolerance):
-                return False
-            # Far out on a hyperboloid, the nearest float32 point fails that check.
-            rounding = 8 * torch.finfo(param.dtype).eps
-            return not torch.allclose(manifold.projx(point), point, atol=0, rtol=rounding)
+            return not all(
+                manifold.check_point_on_manifold(point, atol=tolerance, rtol=tolerance)
+                or torch.allclose(manifold.projx(point), point, atol=0, rtol=rounding)
+                for point in (promoted(block.detach()) for (block,) in blocks.of(param))
+            )
     except Exception:  # no such check, one that takes a single point, or a tensor without values
         return False
 

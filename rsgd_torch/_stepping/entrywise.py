@@ -33,6 +33,7 @@ def step(
     seconds = [geometry.average_squares(slots[1], gradient, beta2)]
     if group["amsgrad"]:
         seconds.append(geometry.maximum(seconds[0], slots[2]))
+    del gradient
 
     root, correction = adam.bias_corrections(beta1, beta2, step_count)
     direction = geometry.over_root(first, seconds[-1], float(group["eps"]) * root)

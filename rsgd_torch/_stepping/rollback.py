@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._torch import is_ordinary
+from ..kernels.compiled import WHOLE_UP_TO
 from .rule import State
 from .sparse import moves_by_rows, touched_rows
 
@@ -27,7 +29,7 @@ class Snapshot:
     def nonfinite(self, watched: list[Tensor]) -> Tensor | None:
         """The first parameter in `watched` whose value or state is now NaN or infinite."""
         flags = [
-            (param, _part(tensor, self._rows[param]).isfinite().all())
+            (param, _is_finite(_part(tensor, self._rows[param])))
             for param in watched
             if param in self._rows
             for tensor in self._tensors(param)
@@ -51,6 +53,13 @@ class Snapshot:
     def _tensors(self, param: Tensor) -> list[Tensor]:
         values = self._state.get(param, {}).values()
         return [param, *(value for value in values if isinstance(value, Tensor))]
+
+
+def _is_finite(tensor: Tensor) -> Tensor:
+    """`isfinite` makes temporaries larger than the tensor, so it is given only the extremes."""
+    if tensor.numel() > WHOLE_UP_TO and tensor.is_floating_point() and is_ordinary(type(tensor)):
+        tensor = torch.stack([tensor.amin(), tensor.amax()])
+    return tensor.isfinite().all()
 
 
 def _part(tensor: Tensor, rows: Tensor | None) -> Tensor:

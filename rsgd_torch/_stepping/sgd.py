@@ -47,6 +47,7 @@ def step(
     gradient = geometry.gradient(point, grad)
     buffer = geometry.add((1 - dampening) * gradient if dampening else gradient, slots[0], momentum)
     direction = geometry.add(gradient, buffer, momentum) if group["nesterov"] else buffer
+    del grad, gradient
     return [*geometry.retract(point, direction, lr, buffer)]
 
 

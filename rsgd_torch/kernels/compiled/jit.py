@@ -27,9 +27,9 @@ _SOURCES = hashlib.sha256(
 inline = register_jitable(forceinline=True, **_OPTIONS)
 
 
-def jit(function: Callable[..., Any]) -> Any:
+def jit(function: Callable[..., Any], nogil: bool = True) -> Any:
     """Compile at the first call, for the types of its arguments. A call lets other threads run."""
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
     # Numba's cache does not record bounds checking, and it raises if no folder can be written.
     if not numba.config.BOUNDSCHECK:
         with suppress(RuntimeError):

@@ -1,6 +1,7 @@
 """Check tensors, and copy their memory to stacks and back. No other code follows a pointer."""
 
 from collections.abc import Iterable
+from functools import partial
 from operator import sub
 from typing import Any
 
@@ -21,9 +22,9 @@ _NUMPY: dict[torch.dtype, np.dtype] = {
     torch.float32: np.dtype(np.float32),
     torch.float64: np.dtype(np.float64),
 }
-# The most bytes in one stack of a table's block. A rule holds up to three stacks for each tensor.
-_BLOCK_BYTES = 2**18
-_STACKS_A_TENSOR = 3
+# The bytes in one stack of a table's block: the most that the cache suits, and the least that
+# repays a second thread, as threads take turns at the Python between the loops.
+_LARGEST_BLOCK, _LEAST_SHARED_BLOCK = 2**19, 2**17
 # The stacks of all threads take at most a quarter of the table's size, or this if it is more.
 _LEAST_ROOM = 2**20
 
@@ -81,10 +82,7 @@ class Memory:
         addresses, shape = self._place(rows) if rows else (self._addresses, self._shape)
         if [stack.shape for stack in stacks] != [shape] * (self._lists - 1):
             raise ValueError(f"a rule must return {self._lists - 1} arrays of {shape}")
-        first = len(addresses) - self._each * len(stacks)
-        for stack in stacks:
-            _copy(addresses, self._swaps, first, self._each, self._stored, stack, True)
-            first += self._each
+        _scatter(addresses, self._swaps, self._each, self._stored, tuple(stacks))
 
     def close(self, tensors: list[Tensor]) -> None:
         increment_version(tensors[self._gradients :])  # so that autograd knows of the change
@@ -99,11 +97,16 @@ class Memory:
         count, columns, rows = self._shape
         if self._indirect and count * columns * rows > WHOLE_UP_TO:
             raise Declined  # the copies would be as large as the table
+        # A rule holds two stacks more than it is given, and a kernel some numbers for each row.
+        stacks = self._lists * (1 if self._as_is else 2) + 2
         row_bytes = columns * rows * self._working.itemsize
-        room = max(self._bytes // 4, _LEAST_ROOM) // (_STACKS_A_TENSOR * self._lists)
-        size = max(1, min(_BLOCK_BYTES, room // 2) // row_bytes)
+        room = max(self._bytes // 4, _LEAST_ROOM) // (
+            stacks * row_bytes + 8 * self._working.itemsize
+        )
+        size = room // 2 if room // 2 * row_bytes >= _LEAST_SHARED_BLOCK else room
+        size = max(1, min(size, _LARGEST_BLOCK // row_bytes))
         blocks = [range(start, min(start + size, count)) for start in range(0, count, size)]
-        return blocks, max(1, room // (size * row_bytes))
+        return blocks, max(1, room // size)
 
     def _place(self, rows: range) -> tuple[np.ndarray, tuple[int, int, int]]:
         count, columns, length = self._shape
@@ -172,6 +175,16 @@ def gather(
 
 
 @jit
+def _scatter(
+    addresses: np.ndarray, swaps: np.ndarray, each: int, stored: np.dtype, stacks: tuple[Stack, ...]
+) -> None:
+    """Copy each stack to `each` of the last addresses."""
+    first = len(addresses) - each * len(stacks)
+    for number in range(len(stacks)):
+        _copy(addresses, swaps, first + number * each, each, stored, stacks[number], True)
+
+
+@partial(jit, nogil=False)  # too short to hand Python to another thread
 def _view(address: int, count: int, columns: int, rows: int, dtype: np.dtype) -> Stack:
     return numba.carray(_pointer(address), (count, columns, rows), dtype)
 

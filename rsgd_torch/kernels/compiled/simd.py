@@ -58,12 +58,9 @@ def load(typing: Any, stack: Any, k: Any, j: Any, i: Any) -> Any:
             with inside:
                 builder.store(builder.load(address, align=4, typ=kind), result)
             with at_end:
-                name = f"llvm.masked.load.{simd.suffix}.p0"
-                numbers = ir.VectorType(_INT, simd.count)(list(range(simd.count)))
-                limit = _repeated(builder, builder.trunc(left, _INT), simd.count)
-                mask = builder.icmp_signed("<", numbers, limit)
-                value = _call(builder, name, kind, address, _INT(4), mask, kind(None))
-                builder.store(value, result)
+                array = context.make_array(stack)(context, builder, args[0])
+                end = builder.gep(array.data, [array.nitems])
+                builder.store(_load_first(builder, simd, kind, address, left, end), result)
         return builder.load(result)
 
     return simd(stack, types.intp, types.intp, types.intp), generate
@@ -141,6 +138,30 @@ def _place(context: Any, builder: Any, stack: Any, args: Any) -> tuple[Any, Any,
     left = builder.sub(builder.extract_value(array.shape, 2), place[2])
     vector = builder.bitcast(address, context.get_value_type(simd).as_pointer())
     return vector, builder.icmp_signed(">=", left, left.type(simd.count)), left
+
+
+def _load_first(builder: Any, simd: Simd, kind: Any, address: Any, count: Any, end: Any) -> Any:
+    """A masked load can cost five plain ones, so it is used only near the `end` of the stack."""
+    mask, result = _first_lanes(builder, simd, count), cgutils.alloca_once(builder, kind)
+    after = builder.bitcast(builder.gep(address, [count.type(1)]), end.type)
+    with builder.if_else(builder.icmp_unsigned("<=", after, end), likely=True) as (inside, at_end):
+        with inside:
+            numbers = builder.load(address, align=4, typ=kind)
+            builder.store(builder.select(mask, numbers, kind(None)), result)
+        with at_end:
+            name = f"llvm.masked.load.{simd.suffix}.p0"
+            builder.store(_call(builder, name, kind, address, _INT(4), mask, kind(None)), result)
+    return builder.load(result)
+
+
+def _first_lanes(builder: Any, simd: Simd, count: Any) -> Any:
+    """A mask of the first `count` numbers. Reading it from a table is quicker than comparing."""
+    lane, name = ir.IntType(simd.dtype.bitwidth), f"masks.{simd.suffix}"
+    signs = ir.ArrayType(lane, 2 * simd.count)([-1] * simd.count + [0] * simd.count)
+    table = builder.module.globals.get(name) or cgutils.global_constant(builder, name, signs)
+    kind, offset = ir.VectorType(lane, simd.count), builder.sub(count.type(simd.count), count)
+    address = builder.bitcast(builder.gep(table, [count.type(0), offset]), kind.as_pointer())
+    return builder.icmp_signed("<", builder.load(address, align=4, typ=kind), kind(None))
 
 
 def _store_first(builder: Any, value: Any, address: Any, count: Any) -> None:

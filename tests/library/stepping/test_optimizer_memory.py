@@ -129,6 +129,17 @@ def temporaries(kind, make, count):
     return watch.peak / params[0].nbytes - len(slots(optimizer))
 
 
+@pytest.mark.parametrize("kind", [geoopt.Sphere, geoopt.Stereographic, geoopt.Lorentz])
+def test_torchs_kernels_take_a_quarter_of_a_table_and_so_do_its_checks(kind):
+    """The first step checks the points, and this one also projects them."""
+    (table,) = parameters_on(kind(), (30_000, 128), dtype=torch.float32)
+    table.grad = torch.zeros_like(table)
+    optimizer = RSGD([table], stabilize=1, error_if_nonfinite=True)
+    with PeakBytes([table, table.grad]) as watch:
+        optimizer.step()
+    assert 1 < watch.peak / table.nbytes <= 1.25  # one copy is there to undo the step
+
+
 def test_many_large_weights_need_less_than_twice_their_memory():
     assert 1 <= temporaries(Orthogonal, RiemannianAdam, 32) < 2 * 32
 

@@ -40,7 +40,7 @@ def table(kind, shape, dtype=torch.float32):
 
 
 def stepped(param, make, steps=2):
-    (twin,), optimizer = twins([param]), None
+    (twin,) = twins([param])
     twin.grad, optimizer = param.grad, make([twin], lr=0.01)
     for _ in range(steps):
         optimizer.step()
@@ -70,7 +70,7 @@ def test_other_layouts_and_kernels_give_it_too(kind, shape, change, left_to_torc
     param = table(kind, shape)
     param.data = change(param.data)
     give_gradients([param])
-    found = stepped(param, RiemannianAdam, 1)
+    found = stepped(param, partial(RiemannianAdam, stabilize=1), 1)
     assert max(left_to_torch, default=0) <= param.numel() / 16
     assert_same(found, stepped(param, partial(RiemannianAdam, foreach=False), 1), 1e-5)
 
@@ -90,7 +90,7 @@ def test_a_block_whose_step_is_too_long_is_left_to_torch_alone(entry, threads, l
 
 
 def test_error_if_nonfinite_undoes_the_blocks_before_the_bad_one():
-    param = table(geoopt.Lorentz, (8000, 17))
+    param = table(geoopt.Lorentz, (62_000, 17))
     optimizer = RiemannianAdam([param], error_if_nonfinite=True)
     give_gradients([param])
     optimizer.step()
