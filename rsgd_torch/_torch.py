@@ -22,6 +22,7 @@ set_grad_enabled = torch._C._set_grad_enabled
 without_autograd_bookkeeping = torch._C._AutoDispatchBelowADInplaceOrView
 without_subclass_lookup = torch._C.DisableTorchFunctionSubclass
 
+increment_version = torch._C._increment_version
 untraced = torch._disable_dynamo  # the public form imports the compiler, which takes a second
 dispatch_modes = torch._C._len_torch_dispatch_stack
 is_profiling = torch.autograd._profiler_enabled

@@ -4,10 +4,9 @@ import math
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import increment_version
 from torch.optim.adam import adam
 
-from .._torch import fused_adam, fused_adamw
+from .._torch import fused_adam, fused_adamw, increment_version
 from ..kernels.geometry import Array, Geometry
 from ..kernels.lookup import plain_kernel
 from .rule import Group, TensorLists

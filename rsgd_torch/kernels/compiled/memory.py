@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from numba.extending import intrinsic
 from torch import Tensor
-from torch.autograd.graph import increment_version
 
-from ..._torch import is_ordinary
+from ..._torch import increment_version, is_ordinary
 from . import WHOLE_UP_TO, Declined, Stack
 from .base import Compiled, Layout
 from .jit import inline, jit
@@ -22,6 +21,8 @@ _NUMPY: dict[torch.dtype, np.dtype] = {
     torch.float32: np.dtype(np.float32),
     torch.float64: np.dtype(np.float64),
 }
+# Up to so many bytes, one call that copies is quicker than a call for each view.
+_COPIED_UP_TO = 2**11
 # The bytes in one stack of a table's block: the most that the cache suits, and the least that
 # repays a second thread, as threads take turns at the Python between the loops.
 _LARGEST_BLOCK, _LEAST_SHARED_BLOCK = 2**19, 2**17
@@ -55,8 +56,10 @@ class Memory:
             swaps.append(layout.tall != by_columns)
         self._swaps = np.array(swaps)
         self._shape = stack_shape(layout, self._each)
+        self._starts: list[int] = []
         self._apart: list[int] = []
-        self._as_is = self._each == 1 and self._working == self._stored and not any(swaps)
+        is_stack = self._each == 1 and self._working == self._stored and not any(swaps)
+        self._as_is = is_stack and self._bytes > _COPIED_UP_TO
 
     def open(self, tensors: list[Tensor]) -> None:
         """Find this step's addresses. A step is `open`, `read`, `write` and `close`."""
@@ -65,7 +68,9 @@ class Memory:
             for place in self._indirect:
                 blank = torch.empty(tensors[place].shape, dtype=self.stored, device="cpu")
                 tensors[place] = blank.copy_(tensors[place])
-        self._addresses = np.array(self._starts(tensors), np.int64)
+        if (starts := list(map(Tensor.data_ptr, tensors))) != self._starts:
+            self._check_starts(starts)
+            self._starts, self._addresses = starts, np.array(starts, np.int64)
 
     def read(self, rows: range | None = None) -> Iterable[Stack]:
         """A stack for each list. It may be the tensor's own memory, so it must not be kept.
@@ -80,9 +85,9 @@ class Memory:
     def write(self, stacks: list[Stack], rows: range | None = None) -> None:
         """Put back what `read` took, but for the gradients."""
         addresses, shape = self._place(rows) if rows else (self._addresses, self._shape)
-        if [stack.shape for stack in stacks] != [shape] * (self._lists - 1):
-            raise ValueError(f"a rule must return {self._lists - 1} arrays of {shape}")
-        _scatter(addresses, self._swaps, self._each, self._stored, tuple(stacks))
+        if len(stacks) != self._lists - 1:
+            raise ValueError("a rule must return the point and each slot")
+        _scatter(addresses, self._swaps, self._each, self._stored, tuple(stacks), *shape)
 
     def close(self, tensors: list[Tensor]) -> None:
         increment_version(tensors[self._gradients :])  # so that autograd knows of the change
@@ -100,11 +105,13 @@ class Memory:
         # A rule holds two stacks more than it is given, and a kernel some numbers for each row.
         stacks = self._lists * (1 if self._as_is else 2) + 2
         row_bytes = columns * rows * self._working.itemsize
-        room = max(self._bytes // 4, _LEAST_ROOM) // (
-            stacks * row_bytes + 8 * self._working.itemsize
-        )
+        held = stacks * row_bytes + 8 * self._working.itemsize
+        room = max(self._bytes // 4, _LEAST_ROOM) // held
         size = room // 2 if room // 2 * row_bytes >= _LEAST_SHARED_BLOCK else room
         size = max(1, min(size, _LARGEST_BLOCK // row_bytes))
+        # Once glibc has freed this much at once, it keeps that much for reuse. Until then each
+        # block would pay page faults for its stacks.
+        np.empty(size * held, np.uint8)
         blocks = [range(start, min(start + size, count)) for start in range(0, count, size)]
         return blocks, max(1, room // size)
 
@@ -112,8 +119,7 @@ class Memory:
         count, columns, length = self._shape
         return self._addresses + rows.start * (self._bytes // count), (len(rows), columns, length)
 
-    def _starts(self, tensors: list[Tensor]) -> list[int]:
-        starts = list(map(Tensor.data_ptr, tensors))
+    def _check_starts(self, starts: list[int]) -> None:
         if 0 in starts:  # freed storage, or a tensor that only stands for zeros
             raise Declined
         if (written := starts[self._gradients :]) != self._apart:
@@ -121,7 +127,6 @@ class Memory:
             if min(map(sub, ordered[1:], ordered), default=self._bytes) < self._bytes:
                 raise Declined
             self._apart = written
-        return starts
 
 
 def stack_shape(layout: Layout, tensors: int) -> tuple[int, int, int]:
@@ -176,9 +181,19 @@ def gather(
 
 @jit
 def _scatter(
-    addresses: np.ndarray, swaps: np.ndarray, each: int, stored: np.dtype, stacks: tuple[Stack, ...]
+    addresses: np.ndarray,
+    swaps: np.ndarray,
+    each: int,
+    stored: np.dtype,
+    stacks: tuple[Stack, ...],
+    count: int,
+    columns: int,
+    rows: int,
 ) -> None:
     """Copy each stack to `each` of the last addresses."""
+    for number in range(len(stacks)):
+        if stacks[number].shape != (count, columns, rows):
+            raise ValueError("a rule must return arrays of the point's shape")
     first = len(addresses) - each * len(stacks)
     for number in range(len(stacks)):
         _copy(addresses, swaps, first + number * each, each, stored, stacks[number], True)

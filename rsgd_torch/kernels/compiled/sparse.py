@@ -24,7 +24,8 @@ class SparseMemory(Memory):
         self._layout = kernel.layout(self._table[1:])
 
     def open(self, tensors: list[Tensor]) -> None:
-        starts = self._starts([tensors[1], *tensors[1:]])[1:]
+        starts = list(map(Tensor.data_ptr, tensors[1:]))
+        self._check_starts([starts[0], *starts])
         rows, self._sums = self._coalesced(tensors[0])
         self._addresses = np.add.outer(starts, rows * (self._bytes // self._table[0])).ravel()
         self._swaps = np.full(len(self._addresses), self._layout.tall)

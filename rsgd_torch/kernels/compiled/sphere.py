@@ -11,7 +11,7 @@ from .columns import check_alike, scale_column, set_vector, vector_dot
 from .jit import jit
 from .simd import load, store, total, width, zeros
 
-_NEAR = 1024  # numbers
+_NEAR = 1024  # numbers, of which a few arrays fit the nearest cache
 
 
 class CompiledSphere(CompiledVectors):
@@ -59,7 +59,7 @@ def _normalized_sum(
     """
     check_alike(x, v)
     y = np.empty(x.shape, x.dtype)
-    # A few rows at a time: they stay in the nearest cache, and one's sums overlap the next one's.
+    # A few rows at a time, so that one's sums overlap the next one's.
     factors = np.zeros(max(1, _NEAR // x.shape[2]), x.dtype)
     for start in range(0, len(x), len(factors)):
         rows = range(start, min(start + len(factors), len(x)))

@@ -27,7 +27,7 @@ class CompiledStereographic(CompiledVectors):
     def __init__(self, manifold: Any, stored: torch.dtype) -> None:
         tensors = own_tensors(manifold)
         name = "k" if "k" in tensors else "isp_c" if "isp_c" in tensors else "isp_k"
-        key = name, tensors[name].item(), tensors[name].dtype, stored
+        key = name, (source := tensors[name]).item(), source.dtype, stored
         if (known := _CURVATURES.get(key)) is None:
             if len(_CURVATURES) > 1000:  # a learned curvature is new at each step
                 _CURVATURES.clear()
