@@ -75,6 +75,9 @@ def plus_product_(c: Tensor, a: Tensor, b: Tensor, alpha: float = 1.0, beta: flo
 
 def minus_product(c: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """C − AB, laid out in memory as C is."""
+    if a.dim() == 2 and suits_onednn(a, b) and a.stride() == c.stride():
+        result = tall_product(a, b)
+        return torch.sub(c, result, out=result)
     return plus_product_(c.clone(), a, b, -1)
 
 
