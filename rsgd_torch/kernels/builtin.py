@@ -52,6 +52,7 @@ def _probe(kernel: type[Kernel], kind: type, arguments: tuple[float, ...], shape
                 for each in (kernel(manifold), Kernel(manifold))
             )
         # Only the edge depends on the type, and geoopt's float32 transport cancels there.
-        for one, other in list(zip(ours, theirs, strict=True))[: 1 if dtype.itemsize == 4 else 4]:
+        pairs: list[Any] = list(zip(ours, theirs, strict=True))
+        for one, other in pairs[: 1 if dtype.itemsize == 4 else 4]:
             if not torch.allclose(one, other, tolerances[dtype], tolerances[dtype]):
                 raise ValueError(f"{kernel.__name__} does not step as {kind.__name__} does")

@@ -120,8 +120,8 @@ class _Watched:
         helpers = [self._math[name] for name in _REACHED_IN_MATH if name in self._math]
         if not all(map(is_builtin, [*self._read(base), *helpers])):
             return False
-        tuned, _, *probe = _TABLE[base]
-        return tuned in (Kernel, VectorKernel) or agrees(tuned, base, *probe)
+        tuned, _, arguments, shape = _TABLE[base]
+        return tuned in (Kernel, VectorKernel) or agrees(tuned, base, arguments, shape)
 
 
 @lru_cache(256)

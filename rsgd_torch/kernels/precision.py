@@ -9,7 +9,7 @@ from torch import Tensor
 HALF = (torch.float16, torch.bfloat16)
 
 _BACKENDS: dict[str, Any] = {
-    "cpu": torch.backends.mkldnn.matmul,
+    "cpu": torch.backends.mkldnn.matmul,  # type: ignore[attr-defined]
     "cuda": torch.backends.cuda.matmul,
 }
 _EXACT = ("none", "ieee")
