@@ -1,6 +1,7 @@
 """Measure speed against peers, in turn and in one run, and measure peak memory."""
 
 import argparse
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,21 +15,19 @@ from .errors import UserError
 from .files import prepare_output, write_atomically
 from .harness import flags, machine, strict_json
 from .harness.results import FORMAT
-from .studies.speed import completion, libraries, pca, reading, sampler, step
+from .studies.speed import completion, libraries, pca, reading, sampler, step, sweep
 from .studies.speed.measure import Bench
 
 _TABLES = {
     "step": ("One step in float32, against geoopt (plain: torch.optim.SGD)", step.rows),
     "adam-step": (
-        "One Adam step in float32, against geoopt (plain: the fastest form of torch.optim.Adam)",
+        "One Adam or AdamW step in float32, against geoopt's Adam (plain: torch's fastest form)",
         step.adam_rows,
     ),
+    "sweep": ("A step's speed over geoopt's, from 10 to 10⁷ numbers", sweep.rows),
     "first-step": ("The wait at the first step, in a new process", step.first_step_rows),
     "libraries": ("Backward pass and step, against the other installed libraries", libraries.rows),
-    "pca-loop": (
-        "Six-stage PCA as a user writes it, against geoopt (scaled up)",
-        pca.user_loop_rows,
-    ),
+    "pca-loop": ("Six-stage PCA as a user writes it, against geoopt", pca.user_loop_rows),
     "pca": ("Six-stage PCA, against geoopt with a stock DataLoader (scaled up)", pca.rows),
     "pca-memory": ("PCA at a batch of ten times N", pca.memory_rows),
     "completion": ("One completion step, against NumPy's lstsq on each sample", completion.rows),
@@ -44,7 +43,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = flags.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=list(_TABLES), help="default: all tables")
     parser.add_argument("--quick", action="store_true", help="a check, whose figures mean nothing")
+    parser.add_argument(
+        "--match",
+        type=_pattern,
+        default="",
+        metavar="REGEX",
+        help="time only these parameters in the tables of steps, as in 'Lorentz|sphere'",
+    )
+    parser.add_argument("--fresh", action="store_true", help="time the sweep's stored points again")
+    parser.add_argument(
+        "--every", type=flags.COUNT, default=500, help="steps in each of PCA's stages; default: 500"
+    )
     return flags.execute(parser, _run, argv)
+
+
+def _pattern(text: str) -> str:
+    try:
+        return re.compile(text).pattern
+    except re.error as error:
+        raise argparse.ArgumentTypeError(f"is no regular expression: {error}") from None
 
 
 def _run(args: argparse.Namespace, device: torch.device) -> None:
@@ -52,10 +69,12 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
     if machine.world_size() > 1:
         raise UserError("ranks would compete for the machine: run this without torchrun")
     prepare_output(folder)
-    bench = Bench(device, DataFolder(args.data_dir), args.quick)
+    bench = Bench(device, DataFolder(args.data_dir), args.quick, folder, args.match, args.fresh, args.every)
     for name in args.only or _TABLES:
         title, measure = _TABLES[name]
         rows = list(tqdm(measure(bench), desc=name, unit="row", leave=False))
+        if not rows:
+            raise UserError(f"--match {args.match!r} fits no parameters of {name}: try 'Stiefel'")
         say(f"\n{title}\n{table(rows)}")
         about = {"format": FORMAT, "settings": vars(args), "versions": machine.versions()}
         write_atomically(folder / f"{name}.json", strict_json.dumps({**about, "rows": rows}, 1))

@@ -17,20 +17,25 @@ from ...harness.machine import now
 Row = dict[str, Any]
 
 _TURN_SECONDS = 0.03
-_LONG_SECONDS = 0.5
-_LEAST_ROUNDS = 3
 
 
 class Bench(NamedTuple):
     device: torch.device
     folder: DataFolder
     quick: bool
+    out: Path = Path("results", "speed")
+    match: str = ""  # a regular expression that picks the parameters to step
+    fresh: bool = False  # whether stored points are timed again
+    every: int = 500  # steps in each of PCA's six stages
 
 
 def race(
-    rivals: Mapping[str, Callable[[], Any]], bench: Bench, seconds: float = 1.5
+    rivals: Mapping[str, Callable[[], Any]], bench: Bench, seconds: float = 1.5, rounds: int = 3
 ) -> dict[str, float]:
-    """The median seconds a call. Short turns share out the spells of a noisy machine."""
+    """The median seconds a call, over `seconds` or at least `rounds` turns of each.
+
+    Short turns share out the spells of a noisy machine.
+    """
 
     def turn(call: Callable[[], Any], repeats: int) -> float:
         started = now(bench.device)
@@ -43,17 +48,20 @@ def race(
     torch.empty(30 * 2**20, dtype=torch.uint8)
     for call in rivals.values():
         call()
-    if bench.quick:
-        return {name: turn(call, 1) for name, call in rivals.items()}
+    deadline = now(bench.device) + seconds
     once = {name: turn(call, 1) for name, call in rivals.items()}
-    turns: dict[str, list[float]] = {name: [] for name in rivals}
-    deadline, rounds = now(bench.device) + seconds, 0
-    while rounds < _LEAST_ROUNDS or now(bench.device) < deadline:
-        rounds += 1
+    if bench.quick:
+        return once
+    length = min(_TURN_SECONDS, seconds / (8 * len(rivals)))
+    turns = {name: [taken] if taken >= length else [] for name, taken in once.items()}
+    while min(map(len, turns.values())) < rounds or now(bench.device) < deadline:
+        is_late = now(bench.device) >= deadline
         for name, call in rivals.items():
-            if once[name] < _LONG_SECONDS:
+            if is_late and len(turns[name]) >= rounds:
+                continue
+            if once[name] < length:
                 call()  # the last rival has emptied the caches, which a long call would not notice
-            turns[name].append(turn(call, math.ceil(_TURN_SECONDS / once[name])))
+            turns[name].append(turn(call, math.ceil(length / once[name])))
     return {name: median(times) for name, times in turns.items()}
 
 

@@ -1,6 +1,7 @@
 """The six-stage PCA run, as a user writes it and as tuned, against geoopt on the same batches."""
 
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -18,16 +19,15 @@ from ...harness.machine import now
 from ...harness.settings import Settings, smallest_batch
 from ...problems.pca import PCA
 from . import user_loop
-from .measure import Bench, Row, in_new_process, peak_megabytes, race, ratio
+from .measure import Bench, Row, in_new_process, peak_megabytes, ratio
 
 _STAGES = 6
-_STAGE_STEPS = 500
 _PEER_STEPS = 8  # in each stage, on each side of our run
 
 
 def rows(bench: Bench) -> Iterator[Row]:
     problem = _problem(bench)
-    every = 2 if bench.quick else _STAGE_STEPS
+    every = 2 if bench.quick else bench.every
     settings = Settings("exponential", smallest_batch(problem.size), 0.01, _STAGES * every, every)
     before = _peer_stages(problem, settings)
     record = train(problem, replace(settings, eval_every=every), "six stages")
@@ -40,26 +40,31 @@ def rows(bench: Bench) -> Iterator[Row]:
 
 
 def user_loop_rows(bench: Bench) -> Iterator[Row]:
-    """Whole runs of one step a stage, in turn, scaled up to full stages."""
+    """One whole run of each, after a short one that loads the compiled step."""
     loaded = images.load("digits" if bench.quick else None, bench.folder, torch.float32)
-    data = loaded.rows.to(bench.device)
+    data, every = loaded.rows.to(bench.device), 1 if bench.quick else bench.every
     on_host: Any = loaded.rows
-    first = smallest_batch(len(data))
-    growth = ExponentialGrowth(first, 3, every=1)
-    lists = list(IncreasingBatchSampler(data, growth, _STAGES, replacement=True))
-    indices = [torch.tensor(each, device=bench.device) for each in lists]
-    rivals = {
-        "the README's": lambda: user_loop.pca(data, 10, first, every=1),
-        "geoopt, stock DataLoader": lambda: geoopt_pca(
-            data, DataLoader(on_host, batch_sampler=lists), len(lists)
-        ),
-        "geoopt, data[indices]": lambda: geoopt_pca(data, (data[i] for i in indices), len(lists)),
+    first, steps = smallest_batch(len(data)), _STAGES * every
+    growth = ExponentialGrowth(first, 3, every)
+    loader = DataLoader(
+        on_host, batch_sampler=IncreasingBatchSampler(data, growth, steps, replacement=True)
+    )
+    loops: dict[str, Callable[[], Tensor]] = {
+        "the README's": lambda: user_loop.pca(data, 10, first, every),
+        "geoopt, stock DataLoader": lambda: geoopt_pca(data, loader, steps),
     }
-    seconds = race(rivals, bench, seconds=25)
-    ours = seconds["the README's"]
-    for name, taken in seconds.items():
-        whole = taken * _STAGE_STEPS
-        yield {"data": loaded.name, "loop": name, "seconds": whole, "ratio": ratio(taken, ours)}
+    user_loop.pca(data, 10, first=1, every=1)
+    for name, loop in loops.items():
+        started, cpu = now(bench.device), time.process_time()
+        basis = loop()
+        yield {
+            "data": loaded.name,
+            "loop": name,
+            "threads": torch.get_num_threads(),
+            "seconds": now(bench.device) - started,
+            "CPU seconds": time.process_time() - cpu,
+            "loss": float((data - data @ basis @ basis.T).square().sum(1).mean()),
+        }
 
 
 def geoopt_pca(data: Tensor, batches: Iterable[Tensor], steps: int) -> Tensor:

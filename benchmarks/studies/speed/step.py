@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,15 +11,22 @@ from typing import Any, NamedTuple
 
 import geoopt
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from rsgd_torch import RSGD, Grassmann, Orthogonal, RiemannianAdam
+from rsgd_torch import RSGD, Grassmann, Orthogonal, RiemannianAdam, RiemannianAdamW
 
 from .measure import Bench, Row, in_new_process, race, ratio
 
 LR = 1e-3
 _QUICK_UP_TO = 6000  # numbers in all the parameters
 _PLAIN_WIDTH = 64
+_ORTHONORMAL = geoopt.Stiefel, geoopt.Sphere, Grassmann, Orthogonal
+OPTIMIZERS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "RSGD": (RSGD, {}),
+    "momentum": (RSGD, {"momentum": 0.9}),
+    "Adam": (RiemannianAdam, {}),
+    "AdamW": (RiemannianAdamW, {}),
+}
 
 
 class Case(NamedTuple):
@@ -40,6 +48,11 @@ def _cases(name: str, manifold: Callable[[], Any], *sizes: Any) -> list[Case]:
 
 
 _MANY = (64, 16), 200
+TABLES = [
+    *_cases("Lorentz", geoopt.Lorentz, [(40_943, 32)], [(200_000, 17)]),
+    Case("Poincaré ball", geoopt.PoincareBall, (200_000, 16)),
+    Case("sphere", geoopt.Sphere, (30_000, 128)),
+]
 CASES = [
     *_cases("canonical Stiefel", geoopt.CanonicalStiefel, [(784, 10)], [(4096, 64)], _MANY),
     *_cases("canonical Stiefel", geoopt.CanonicalStiefel, [(128, 128)], [(4, 2)]),
@@ -56,22 +69,31 @@ CASES = [
     *_cases("SPD", geoopt.SymmetricPositiveDefinite, [(117, 30, 30)], [(16, 16)]),
     *_cases("Birkhoff", geoopt.BirkhoffPolytope, [(8, 8)]),
     *_cases("plain", lambda: None, [(1024, 1024)], _MANY, [(4, 2)]),
+    *_cases("QR Stiefel", geoopt.EuclideanStiefel, [(3072, 768)], [(768, 768)]),
+    *TABLES,
 ]
 
 
 def rows(bench: Bench) -> Iterator[Row]:
     for case in _chosen(bench):
-        for momentum in (0.0, 0.9):
-            yield compare(case, RSGD, {"momentum": momentum}, bench)
+        for name in "RSGD", "momentum":
+            yield from compare(case, [name], bench)
 
 
 def adam_rows(bench: Bench) -> Iterator[Row]:
     for case in _chosen(bench):
-        yield compare(case, RiemannianAdam, {}, bench)
+        adam, adamw = compare(case, ["Adam", "AdamW"], bench)
+        yield adam | {
+            "AdamW (µs)": adamw["ours (µs)"],
+            "AdamW's ratio": adamw["ratio"],
+            "AdamW over Adam": ratio(adamw["ours (µs)"], adam["ours (µs)"]),
+        }
 
 
 def first_step_rows(bench: Bench) -> Iterator[Row]:
     for name in ("QR Stiefel", "canonical Stiefel", "Poincaré ball", "Lorentz"):
+        if not re.search(bench.match, name):
+            continue
         with TemporaryDirectory() as cache:
             cold, warm = (in_new_process(_first_step, name, cache) for _ in range(2))
         yield {"manifold": name, "compiling (s)": cold["wait"], "from the cache (s)": warm["wait"]}
@@ -81,40 +103,88 @@ def first_step_rows(bench: Bench) -> Iterator[Row]:
 
 def _chosen(bench: Bench) -> list[Case]:
     most = _QUICK_UP_TO if bench.quick else math.inf
-    return [case for case in CASES if case.copies * math.prod(case.shape) <= most]
+    cases = [case for case in CASES if re.search(bench.match, str(case))]
+    return [case for case in cases if case.copies * math.prod(case.shape) <= most]
 
 
-def compare(case: Case, kind: Any, options: dict[str, Any], bench: Bench) -> Row:
-    ours = parameters(case, bench.device)
+def compare(case: Case, names: list[str], bench: Bench) -> Iterator[Row]:
+    for name, (ours, peer, limit) in timed(case, names, bench, 0.3 + 0.3 * len(names), 5).items():
+        yield {
+            "parameters": str(case),
+            "optimizer": name,
+            "ours (µs)": ours.seconds * 1e6,
+            "peer (µs)": peer.seconds * 1e6,
+            "ratio": ratio(peer.seconds, ours.seconds),
+            "limit (µs)": limit and limit * 1e6,
+            "our error": constraint_error(ours.params),
+            "peer's error": constraint_error(peer.params),
+        }
+
+
+class Timed(NamedTuple):
+    seconds: float
+    params: list[Tensor]
+
+
+def timed(
+    case: Case, names: list[str], bench: Bench, seconds: float, rounds: int
+) -> dict[str, tuple[Timed, Timed, float | None]]:
+    """Each of those `OPTIMIZERS`, its fastest peer and a table's limit. All take turns."""
+    start = parameters(case, bench.device)
     # A fixed gradient would carry a point on an unbounded manifold out of float32's range.
-    lr = LR if constraint_error(ours) else LR / 100
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "None of the parameters given to")
-        rivals = {"ours": kind(ours, lr=lr, **options).step}
-    for number, (peer, more) in enumerate(_peers(case, kind)):
-        theirs = parameters(case, bench.device)
-        rivals[f"peer {number}"] = peer(theirs, lr=lr, **options, **more).step
-    seconds = race(rivals, bench, 1)
-    own, fastest = seconds.pop("ours"), min(seconds.values())
+    lr = LR if isinstance(getattr(start[0], "manifold", None), _ORTHONORMAL) else LR / 100
+    optimizers, peers = {}, {}
+    for name in names:
+        kind, options = OPTIMIZERS[name]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "None of the parameters given to")
+            optimizers[name] = kind(_copies(start), lr=lr, **options)
+        forms = {f"{peer} {options} {more}": (peer, more) for peer, more in _peers(case, kind)}
+        for key, (peer, more) in forms.items():
+            optimizers[key] = peer(_copies(start), lr=lr, **options, **more)
+        peers[name] = list(forms)
+    rivals = {name: optimizer.step for name, optimizer in optimizers.items()}
+    if case in TABLES:
+        rivals["limit"] = _one_pass(start[0], {"RSGD": 0, "momentum": 1}.get(names[0], 2))
+    taken = race(rivals, bench, seconds, rounds)
+    runs = {n: Timed(taken[n], each.param_groups[0]["params"]) for n, each in optimizers.items()}
     return {
-        "parameters": str(case),
-        **options,
-        f"{kind.__name__} (µs)": own * 1e6,
-        "peer (µs)": fastest * 1e6,
-        "ratio": ratio(fastest, own),
-        f"{kind.__name__} error": constraint_error(ours),
-        "peer error": constraint_error(theirs),
+        name: (runs[name], runs[min(peers[name], key=taken.__getitem__)], taken.get("limit"))
+        for name in names
     }
 
 
 def _peers(case: Case, kind: Any) -> list[tuple[Any, dict[str, Any]]]:
-    """geoopt's optimizer; for plain parameters torch's, and its Adam in each of three forms."""
+    """geoopt's optimizer, which has no AdamW; for plain parameters torch's, in each form."""
     if case.manifold() is not None:
         name = f"{'Sparse' if case.draws else ''}Riemannian{'SGD' if kind is RSGD else 'Adam'}"
         return [(getattr(geoopt.optim, name), {})]
     if kind is RSGD:
         return [(torch.optim.SGD, {})]
-    return [(torch.optim.Adam, more) for more in ({}, {"foreach": True}, {"fused": True})]
+    peer = torch.optim.AdamW if kind is RiemannianAdamW else torch.optim.Adam
+    return [(peer, more) for more in ({}, {"foreach": True}, {"fused": True})]
+
+
+def _copies(params: list[Any]) -> list[Tensor]:
+    copies: list[Tensor] = []
+    for param in params:
+        manifold, value = getattr(param, "manifold", None), param.detach().clone()
+        plain = manifold is None
+        copies.append(nn.Parameter(value) if plain else geoopt.ManifoldParameter(value, manifold))
+        copies[-1].grad = param.grad.clone()
+    return copies
+
+
+def _one_pass(param: Any, slots: int) -> Callable[[], None]:
+    """The machine's limit: read the gradient, and read and write the table and its slots."""
+    table, *others = (param.detach().clone() for _ in range(1 + slots))
+
+    def touch() -> None:
+        table.add_(param.grad)
+        for slot in others:
+            slot.neg_()
+
+    return touch
 
 
 def _first_step(name: str, cache: str) -> Row:
@@ -140,7 +210,7 @@ def parameters(case: Case, device: torch.device) -> list[Tensor]:
 
 
 def _parameter(manifold: Any, shape: tuple[int, ...], draws: int, device: torch.device) -> Tensor:
-    param: Tensor = torch.nn.Parameter(torch.randn(shape).to(device))
+    param: Tensor = nn.Parameter(torch.randn(shape).to(device))
     if manifold is not None:
         draw = manifold.random_normal if isinstance(manifold, geoopt.Lorentz) else manifold.random
         point = manifold.projx(draw(*shape)).contiguous().to(device)
@@ -157,7 +227,7 @@ def _parameter(manifold: Any, shape: tuple[int, ...], draws: int, device: torch.
 def constraint_error(params: list[Any]) -> str | None:
     """The largest entry of XᵀX − I, after the timed steps. The faster rival has taken more."""
     manifold = getattr(params[0], "manifold", None)
-    if not isinstance(manifold, geoopt.Stiefel | geoopt.Sphere | Grassmann | Orthogonal):
+    if not isinstance(manifold, _ORTHONORMAL):
         return None
     points = torch.stack(params).detach()
     if isinstance(manifold, Orthogonal):  # the cases are wide

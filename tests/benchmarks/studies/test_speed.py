@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT
 
 from benchmarks import speed
-from benchmarks.studies.speed import measure
+from benchmarks.studies.speed import measure, sweep
 
 
 def test_speed_prints_every_table(tmp_path, capsys, monkeypatch):
@@ -23,6 +23,27 @@ def test_speed_prints_every_table(tmp_path, capsys, monkeypatch):
     for name, (title, _) in speed._TABLES.items():
         assert title in printed
         assert json.loads((tmp_path / f"{name}.json").read_text())["rows"]
+
+
+def test_a_stopped_sweep_goes_on_and_fresh_times_again_what_it_matches(tmp_path, monkeypatch):
+    timed, stop_at = [], 3
+
+    def point(case, bench):
+        if len(timed) == stop_at:
+            raise KeyboardInterrupt
+        timed.append(str(case))
+        return {"kernel": case.name, "numbers": 10} | dict.fromkeys(sweep.OPTIMIZERS, 2.0)
+
+    monkeypatch.setattr(sweep, "_point", point)
+    monkeypatch.setattr(sweep.plot, "ratios", lambda points, *_: str(len(points)).encode())
+    command = ["--only", "sweep", "--out", str(tmp_path)]
+    assert speed.main(command) == 130
+    stop_at = None
+    assert speed.main(command) == 0
+    assert len(timed) == len(set(timed)) == int((tmp_path / "sweep.png").read_text()) == 9 * 12
+    timed.clear()
+    assert speed.main([*command, "--fresh", "--match", "SPD"]) == 0
+    assert len(timed) == 12 and all(name.startswith("SPD") for name in timed)
 
 
 def test_a_figure_that_is_not_finite_leaves_the_speed_table_valid_json(tmp_path, monkeypatch):
