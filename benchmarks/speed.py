@@ -69,7 +69,9 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
     if machine.world_size() > 1:
         raise UserError("ranks would compete for the machine: run this without torchrun")
     prepare_output(folder)
-    bench = Bench(device, DataFolder(args.data_dir), args.quick, folder, args.match, args.fresh, args.every)
+    bench = Bench(
+        device, DataFolder(args.data_dir), args.quick, folder, args.match, args.fresh, args.every
+    )
     for name in args.only or _TABLES:
         title, measure = _TABLES[name]
         rows = list(tqdm(measure(bench), desc=name, unit="row", leave=False))

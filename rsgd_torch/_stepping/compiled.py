@@ -19,7 +19,7 @@ from ..kernels.compiled import WHOLE_UP_TO, Declined
 from . import blocks
 from .rule import Group, Rule, TensorLists
 
-# Fewer do not repay a thread's start.
+# Fewer blocks do not repay a thread.
 _BLOCKS_A_THREAD = 2
 
 _unavailable = False
@@ -113,11 +113,10 @@ class TableStep(Step):
                     memory.write(
                         rule.step(geometry, point, grad, slots, step_count, lr, group), rows
                     )
-                except Declined:
+                except Exception as error:
                     failed.append(rows)
-                except BaseException:
-                    failed.append(rows)
-                    raise
+                    if not isinstance(error, Declined):
+                        raise
 
         try:
             on_threads(work, min(self._most_threads, len(waiting) // _BLOCKS_A_THREAD))
