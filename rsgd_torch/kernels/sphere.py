@@ -19,7 +19,8 @@ class Sphere(VectorKernel):
         """g − ⟨x, g⟩x."""
         return g.addcmul(x, dot(x, g), value=-1)
 
-    tangent = gradient
+    def tangent(self, x: Tensor, v: Tensor) -> Tensor:
+        return self.gradient(x, v)
 
     def second_moment(self, x: Tensor, v: Tensor) -> Tensor:
         return dot(v, v)
