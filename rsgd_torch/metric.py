@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ._factors import promoted
 from ._geoopt import geoopt
-from .kernels.lookup import plain_kernel
+from .kernels.lookup import reference_kernel
 from .kernels.precision import full_precision
 
 __all__ = ["riemannian_grad_norm"]
@@ -52,14 +52,14 @@ def manifold_of(param: Tensor) -> geoopt.Manifold:
 
 def riemannian_gradient(param: Tensor, euclidean: Tensor) -> Tensor:
     euclidean = promoted(euclidean.to_dense())
-    if (kernel := plain_kernel(param)) is None:
+    if (kernel := reference_kernel(param)) is None:
         return euclidean
     dtype = kernel.working_dtype(param)
     return kernel.gradient(param.detach().to(dtype), euclidean.to(dtype)).to(euclidean.dtype)
 
 
 def squared_norm(param: Tensor, tangent: Tensor) -> Tensor:
-    if (kernel := plain_kernel(param)) is None:
+    if (kernel := reference_kernel(param)) is None:
         return tangent.abs().square().sum()
     dtype = kernel.working_dtype(param)
     squares = kernel.squared_lengths(param.detach().to(dtype), tangent.to(dtype))

@@ -10,7 +10,7 @@ from . import _checks
 from ._stepping import adam, entrywise, sgd
 from ._stepping.base import RiemannianOptimizer
 from ._stepping.rule import Group, Rule
-from .kernels.lookup import has_rows, plain_kernel
+from .kernels.lookup import has_rows, reference_kernel
 
 __all__ = ["RSGD", "RiemannianAdam", "RiemannianAdamW"]
 
@@ -172,7 +172,7 @@ class RiemannianAdam(RiemannianOptimizer):
 
     def _step_length(self, param: Tensor, group: Group) -> float:
         """The root of the number of second moments: each has its own unit of length."""
-        kernel = plain_kernel(param)
+        kernel = reference_kernel(param)
         assert kernel is not None
         if group["entrywise"] and kernel.entrywise:
             return math.sqrt(param.numel())

@@ -8,7 +8,7 @@ from torch.optim.adam import adam
 
 from .._torch import fused_adam, fused_adamw, increment_version
 from ..kernels.geometry import Array, Geometry
-from ..kernels.lookup import plain_kernel
+from ..kernels.lookup import reference_kernel
 from .rule import Group, TensorLists
 
 COUNTS_STEPS = True
@@ -26,7 +26,7 @@ def slot_dtype(param: Tensor) -> torch.dtype:
     The second does less harm, so a plain bfloat16 parameter is left to torch's step.
     """
     dtype = param.dtype
-    if dtype is torch.float16 or (dtype is torch.bfloat16 and plain_kernel(param)):
+    if dtype is torch.float16 or (dtype is torch.bfloat16 and reference_kernel(param)):
         return torch.float32
     return dtype
 

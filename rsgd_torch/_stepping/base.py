@@ -12,7 +12,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from .. import _checks, _torch
 from ..kernels.base import Kernel
-from ..kernels.lookup import plain_kernel
+from ..kernels.lookup import reference_kernel
 from ..kernels.precision import full_precision
 from . import blocks, checkpoints, diagnosis
 from .buckets import Buckets, Gathered, find_barriers
@@ -81,7 +81,7 @@ class RiemannianOptimizer(Optimizer):
         """
         saved: Any = OrderedDict(super().state_dict())
         params = checkpoints.match(saved.get("param_groups", []), self.param_groups)
-        saved._constrained = [key for key, param in params.items() if plain_kernel(param)]
+        saved._constrained = [key for key, param in params.items() if reference_kernel(param)]
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -215,7 +215,7 @@ class RiemannianOptimizer(Optimizer):
         """`stabilize` for one group."""
         for param in group["params"]:
             frozen = not param.requires_grad and param.grad is None
-            if frozen or (kernel := plain_kernel(param)) is None:
+            if frozen or (kernel := reference_kernel(param)) is None:
                 continue
             slot = self.state.get(param, {}).get(self._rule(group).tangent_slot(kernel))
             for block in blocks.of(param) if slot is None else blocks.of(param, slot):
@@ -240,7 +240,7 @@ class RiemannianOptimizer(Optimizer):
             self._refuse_if_unsupported(param, group)
             if "off" not in self._warned and diagnosis.is_off_manifold(param):
                 self._warn_once("off", diagnosis.OFF_MANIFOLD, param)
-            if param in self._saved_with_manifold and plain_kernel(param) is None:
+            if param in self._saved_with_manifold and reference_kernel(param) is None:
                 self._warn_once("dropped", diagnosis.DROPPED, param)
             if diagnosis.is_rounded_away(param, partial(self._peak_step_length, param, group)):
                 self._warn_once("rounded", diagnosis.ROUNDED, param)

@@ -30,8 +30,8 @@ class Bucket(NamedTuple):
 
     places: list[int]  # in the gathered lists
     repeats: int  # how often the group has listed each of them before
-    compiled: compiled.Step | None
-    eager: eager.Step
+    compiled: compiled.CompiledStep | None
+    eager: eager.EagerStep
 
 
 class Buckets:
@@ -74,6 +74,8 @@ class Buckets:
         manifolds = [getattr(param, "manifold", None) for param in params]
         tuned = group["foreach"] is not False
         order = (barriers, list(map(id, params))) if barriers else None
+        # All that the sorting depends on, beside the tensors' form: the manifolds, differences in
+        # step count, the slots, `foreach`, the parameters that must wait (see `find_barriers`).
         key = list(map(id, manifolds)), gaps, names, tuned, order, dispatch_modes()
         if key == self._key and self._is_unchanged(tensor_lists):
             return tensor_lists, entries, counts, ()
@@ -172,7 +174,7 @@ def _sort(
         if grad.is_sparse or (kernel is not None and family is None):
             key = place
         if (bucket := open_buckets.get(key)) is None:
-            eager_step = eager.Step(kernel, builtin, rule.slot_dtype(param) is not param.dtype)
+            eager_step = eager.EagerStep(kernel, builtin, rule.slot_dtype(param) is not param.dtype)
             bucket = Bucket([], repeats, compiled.step_for(kernel, grad), eager_step)
             buckets.append(open_buckets.setdefault(key, bucket))
         bucket.places.append(place)

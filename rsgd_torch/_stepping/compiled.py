@@ -25,7 +25,7 @@ _BLOCKS_A_THREAD = 2
 _unavailable = False
 
 
-def step_for(kernel: Kernel | None, grad: Tensor) -> "Step | None":
+def step_for(kernel: Kernel | None, grad: Tensor) -> "CompiledStep | None":
     if kernel is None or kernel.compiled is None or not grad.is_cpu or dispatch_modes():
         return None
     if _unavailable or os.environ.get("RSGD_COMPILED") == "0":
@@ -47,10 +47,10 @@ def step_for(kernel: Kernel | None, grad: Tensor) -> "Step | None":
     if (shape.numel() if grad.is_sparse else rows * columns) > WHOLE_UP_TO:
         return None
     is_table = count > 1 and shape.numel() > kind.whole_up_to and not grad.is_sparse
-    return (TableStep if is_table else Step)(kernel.manifold, kind, memory_kind)
+    return (TableStep if is_table else CompiledStep)(kernel.manifold, kind, memory_kind)
 
 
-class Step:
+class CompiledStep:
     """One bucket's compiled step, which `Buckets` makes again when a tensor's form changes."""
 
     def __init__(self, manifold: Any, kind: Any, memory_kind: Any) -> None:
@@ -81,7 +81,7 @@ class Step:
         return ()
 
 
-class TableStep(Step):
+class TableStep(CompiledStep):
     """The same for one large table, in blocks of rows, which torch's threads share out.
 
     The blocks do not depend on the number of threads, so neither does the result.

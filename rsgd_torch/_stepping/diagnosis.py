@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._factors import promoted
 from .._torch import is_ordinary
-from ..kernels.lookup import plain_kernel
+from ..kernels.lookup import reference_kernel
 from ..kernels.precision import HALF, full_precision
 from . import blocks
 from .rule import Group, TensorLists
@@ -74,7 +74,7 @@ def has_other_ranks() -> bool:
 
 def unsupported(param: Tensor, slots: int) -> str | None:
     """Why a rule with so many slots cannot step this parameter, if it cannot."""
-    if (kernel := plain_kernel(param)) is None:
+    if (kernel := reference_kernel(param)) is None:
         return None
     manifold = kernel.manifold
     if isinstance(manifold, type):
@@ -125,7 +125,7 @@ def is_off_manifold(param: Tensor) -> bool:
 def is_rounded_away(param: Tensor, step_length: Callable[[], float]) -> bool:
     """Whether a half-precision point's step is shorter than the error of storing the point."""
     has_values = is_ordinary(type(param)) and not param.is_meta
-    if param.dtype not in HALF or not has_values or plain_kernel(param) is None:
+    if param.dtype not in HALF or not has_values or reference_kernel(param) is None:
         return False
     rounding = torch.finfo(param.dtype).eps / 4 * float(promoted(param.detach()).norm())
     return 0 < step_length() < rounding

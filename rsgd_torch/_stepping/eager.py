@@ -15,7 +15,7 @@ from .rule import Group, Rule, TensorLists
 from .sparse import touched_rows
 
 
-class Step:
+class EagerStep:
     """One bucket's step. It is made again whenever the form of one of its tensors changes."""
 
     def __init__(self, kernel: Kernel | None, builtin: bool, wider_slots: bool) -> None:
@@ -25,7 +25,7 @@ class Step:
         self._fusable: bool | None = None
 
     def take(self, tensor_lists: TensorLists, rule: Rule, step_count: int, group: Group) -> None:
-        """Step the parameters and their slots in place."""
+        """EagerStep the parameters and their slots in place."""
         grad, tables = tensor_lists[0][0], None
         if grad.is_sparse:
             rows, values = touched_rows(grad)

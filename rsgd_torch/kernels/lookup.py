@@ -25,7 +25,7 @@ from .stiefel_qr import OrthogonalQR, StiefelQR
 
 class Entry(NamedTuple):
     tuned: type[Kernel]
-    plain: type[Kernel] = Kernel  # which calls the manifold's own methods
+    reference: type[Kernel] = Kernel  # which calls the manifold's own methods
     arguments: tuple[float, ...] = ()  # of the manifold that `tuned` is probed against
     shape: tuple[int, int] = (4, 3)  # of the probe's point
 
@@ -69,11 +69,11 @@ def classify(manifold: Any, tuned: bool) -> tuple[Kernel | None, bool]:
         return None, True
     if (entry := entry_of(manifold)) is None:
         return Kernel(manifold), False
-    kind = entry.tuned if tuned and _is_uniform(manifold) else entry.plain
+    kind = entry.tuned if tuned and _is_uniform(manifold) else entry.reference
     return None if kind is Flat else kind(manifold), kind is not Nested
 
 
-def plain_kernel(param: Any) -> Kernel | None:
+def reference_kernel(param: Any) -> Kernel | None:
     return classify(getattr(param, "manifold", None), tuned=False)[0]
 
 

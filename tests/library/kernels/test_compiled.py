@@ -49,8 +49,8 @@ LAYOUTS = [
 @pytest.fixture
 def eager_steps(monkeypatch):
     """The buckets that were left to torch."""
-    seen, take = [], eager.Step.take
-    monkeypatch.setattr(eager.Step, "take", lambda *args: (seen.append(args[0]), take(*args)))
+    seen, take = [], eager.EagerStep.take
+    monkeypatch.setattr(eager.EagerStep, "take", lambda *args: (seen.append(args[0]), take(*args)))
     return seen
 
 
@@ -162,7 +162,7 @@ def test_state_that_does_not_suit_a_pointer_is_left_to_torch(stranger, monkeypat
         both = torch.zeros(4, 6).double()
         state["exp_avg"], state["exp_avg_sq"] = both[:3], both[1:]
     start = param.detach().clone()
-    monkeypatch.setattr(eager.Step, "take", lambda *args: left.append(True))
+    monkeypatch.setattr(eager.EagerStep, "take", lambda *args: left.append(True))
     optimizer.step()
     assert left and torch.equal(param, start)
 
