@@ -25,7 +25,7 @@ class EagerStep:
         self._fusable: bool | None = None
 
     def take(self, tensor_lists: TensorLists, rule: Rule, step_count: int, group: Group) -> None:
-        """EagerStep the parameters and their slots in place."""
+        """Step the parameters and their slots in place."""
         grad, tables = tensor_lists[0][0], None
         if grad.is_sparse:
             rows, values = touched_rows(grad)

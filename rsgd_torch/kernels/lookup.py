@@ -74,6 +74,7 @@ def classify(manifold: Any, tuned: bool) -> tuple[Kernel | None, bool]:
 
 
 def reference_kernel(param: Any) -> Kernel | None:
+    """The kernel that calls the manifold's own methods. None for a plain parameter."""
     return classify(getattr(param, "manifold", None), tuned=False)[0]
 
 
