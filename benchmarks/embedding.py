@@ -46,6 +46,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--manifold", choices=list(MODELS), default="ball", help="default: ball")
     add("--dim", type=flags.bounded(int, 2), default=5, help="of the space; default: 5")
     add("--negatives", type=flags.bounded(int, 1, 10**5), default=50, help="a pair; default: 50")
+    add(
+        "--burn-in",
+        type=flags.NOT_NEGATIVE,
+        default=0,
+        metavar="EPOCHS",
+        help="at first, draw half of the negatives by their number of descendants; default: 0",
+    )
+    add(
+        "--balance",
+        type=flags.bounded(float, 0, 2),
+        default=0,
+        metavar="POWER",
+        help="slow each node by this power of its number of pairs, so that --lr and --batch-size "
+        "can be far larger; try 0.75. Default: 0",
+    )
     flags.add_run_flags(parser)
     flags.add_schedule_flags(
         parser,
@@ -77,7 +92,8 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
     dtype = flags.dtype_of(args)
     if (args.manifold, dtype) == ("ball", torch.float32):
         say("In float32 the ball ends at a radius of 6.2: use --manifold lorentz for a better MAP.")
-    problem = Embedding(hierarchy, args.manifold, args.dim, args.negatives, dtype, device)
+    aids = {"burn_in": args.burn_in, "balance": args.balance}
+    problem = Embedding(hierarchy, args.manifold, args.dim, args.negatives, dtype, device, **aids)
     check_outputs(*(experiment.folder(args, problem) / name for name in _FILES))
     preset, defaults = _recipe(args, problem.size)
     rates = {"adam": _ADAM_RATE, "adamw": _ADAM_RATE}

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...console import rank
 from ...datasets.types import checksum
+from ...harness.machine import world_size
 from .. import base, compiled
 from ..batches import upload
 from .hierarchy import Hierarchy
@@ -24,7 +25,12 @@ _RANK_STRIDE = 0x9E3779B1  # torch's generator reads the lowest 32 bits of a see
 
 
 class Embedding:
-    """`evaluate` always draws the same negatives, so that its figures compare along a run."""
+    """`evaluate` always draws the same negatives, so that its figures compare along a run.
+
+    Two options change the steps, and not the figures. For the first `burn_in` epochs, every other
+    negative favours the nodes with many descendants. With `balance`, the gradient of a node that is
+    in m times the pairs of an average child, for m > 1, is divided by m to that power.
+    """
 
     def __init__(
         self,
@@ -34,6 +40,8 @@ class Embedding:
         negatives: int,
         dtype: torch.dtype,
         device: torch.device,
+        burn_in: float = 0,
+        balance: float = 0,
     ) -> None:
         self.hierarchy, self.model, self.device = hierarchy, MODELS[manifold], device
         self.dimension, self.negatives = dimension, negatives
@@ -45,6 +53,10 @@ class Embedding:
         self._piece_length = max(1, budget // (dimension * (negatives + 2)))
         self._like = torch.empty(0, dtype=dtype, device=device)
         self._generator = torch.Generator()
+        self._burn_in, self._samples = burn_in * self.size, 0
+        degrees = torch.bincount(pairs.flatten(), minlength=hierarchy.nodes).double()
+        multiples = (degrees * (hierarchy.nodes / len(pairs))).clamp_min(1).unsqueeze(1)
+        self._factors = multiples.pow(-balance).to(device) if balance else None
         self.kernel = compiled.kernel("embedding.loop", "add_gradient", self._like)
         self.identity = base.identify(
             "embedding",
@@ -56,6 +68,7 @@ class Embedding:
             manifold=manifold,
             negatives=negatives,
             checksum=checksum(pairs),
+            **base.if_set(burn_in=burn_in, balance=balance),
         )
 
     def start(self, seed: int) -> list[Tensor]:
@@ -63,11 +76,16 @@ class Embedding:
         shape, generator = (self.hierarchy.nodes, self.dimension), self._generator.manual_seed(seed)
         uniform = torch.rand(shape, dtype=torch.float64, generator=generator)
         generator.manual_seed(seed + (rank() + 1) * _RANK_STRIDE)
+        self._samples = 0
         points = self.model.from_ball((2 * uniform - 1) * _START_RANGE)
         return [base.parameter(points, self.model.manifold().to(self._like), self._like)]
 
     def accumulate(self, params: list[Tensor], indices: Tensor, weight: float) -> None:
-        gradient, _ = self._gradient(params[0], indices, weight, self._generator)
+        burning_in = self._samples < self._burn_in
+        self._samples += len(indices) * world_size()
+        gradient, _ = self._gradient(params[0], indices, weight, self._generator, burning_in)
+        if self._factors is not None:
+            gradient *= self._factors
         base.add_gradient(params[0], gradient.to(params[0].dtype))
 
     def evaluate(self, params: list[Tensor]) -> dict[str, float]:
@@ -83,7 +101,12 @@ class Embedding:
         return self.hierarchy.reconstruction(self.model.to_hyperboloid(params[0].detach().double()))
 
     def _gradient(
-        self, points: Tensor, indices: Tensor, weight: float, generator: torch.Generator
+        self,
+        points: Tensor,
+        indices: Tensor,
+        weight: float,
+        generator: torch.Generator,
+        burning_in: bool = False,
     ) -> tuple[Tensor, Tensor | float]:
         """`weight` times the gradient of the mean loss, in float64; and the sum of the losses."""
         points = points.detach().contiguous()
@@ -93,6 +116,8 @@ class Embedding:
         for pairs in self._pairs.index_select(0, indices).split(self._piece_length):
             shape = len(pairs), self.negatives
             uniform = torch.rand(shape, dtype=torch.float64, generator=generator)
+            if burning_in:
+                uniform[:, ::2] = self.hierarchy.favour_ancestors(pairs[:, 0], uniform[:, ::2])
             loss = loss + add(points, pairs, uniform, weight / len(indices), total)
         return total, loss
 

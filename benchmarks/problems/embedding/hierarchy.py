@@ -32,7 +32,7 @@ class Hierarchy:
                 "ancestor and another that is not"
             )
         # For each node that a child must not draw, child × nodes + the negatives before it.
-        barred = torch.cat([keys, torch.arange(nodes) * (nodes + 1)]).sort().values
+        self._barred = barred = torch.cat([keys, torch.arange(nodes) * (nodes + 1)]).sort().values
         self.starts = pad((self.counts + 1).cumsum(0), (1, 0))
         self.skips = barred - (torch.arange(len(barred)) - self.starts[barred // nodes])
 
@@ -42,6 +42,19 @@ class Hierarchy:
         places = (uniform * self.negatives[children]).long()
         skipped = torch.searchsorted(self.skips, places + children * self.nodes, right=True)
         return places.add_(skipped).sub_(self.starts[children])
+
+    def favour_ancestors(self, children: Tensor, uniform: Tensor) -> Tensor:
+        """Change numbers for `negatives_at`, so that each picks the ancestor of a random pair.
+
+        Where that node is no negative of the child, the pick stays uniform.
+        """
+        children, scaled = children.unsqueeze(1), uniform * len(self.ancestors)
+        picked = self.ancestors[scaled.long()]
+        keys = children * self.nodes + picked
+        entries = torch.searchsorted(self._barred, keys)  # the last entry is the largest key
+        places = picked - (entries - self.starts[children])
+        favoured = (places.double() + 0.5) / self.negatives[children]
+        return scaled.frac().where(self._barred[entries] == keys, favoured)
 
     def reconstruction(self, points: Tensor) -> dict[str, float]:
         """Rank each ancestor among its child's negatives, by distance on the hyperboloid.

@@ -66,6 +66,36 @@ def test_each_negative_has_an_equal_share_of_the_draws():
         assert drawn.T.tolist() == [allowed, allowed]
 
 
+def test_a_favoured_negative_is_drawn_by_its_descendants_or_else_uniformly():
+    pairs = random_pairs()
+    tree, matrix = Hierarchy(pairs), related(pairs)
+    for child in range(1, NODES):
+        allowed = ~matrix[child] & (np.arange(NODES) != child)
+        count, children = matrix.sum() * allowed.sum(), torch.tensor([child])
+        uniform = (torch.arange(count, dtype=torch.float64).unsqueeze(0) + 0.5) / count
+        drawn = tree.negatives_at(children, tree.favour_ancestors(children, uniform))
+        expected = allowed * (matrix.sum(0) * allowed.sum() + matrix[:, ~allowed].sum())
+        assert drawn[0].bincount(minlength=NODES).tolist() == expected.tolist()
+
+
+def test_the_burn_in_ends_and_starts_again_and_the_balance_scales_each_node():
+    pairs = random_pairs()
+    tree, matrix = Hierarchy(pairs), related(pairs)
+    plain = Embedding(tree, "ball", 3, 4, torch.float64, CPU)
+    tuned = Embedding(tree, "ball", 3, 4, torch.float64, CPU, burn_in=2, balance=0.5)
+    multiples = (matrix.sum(0) + matrix.sum(1)) / matrix.sum(1).mean()
+    factors = torch.from_numpy(multiples.clip(1) ** -0.5).unsqueeze(1)
+    for _ in range(2):
+        ours, theirs = tuned.start(0), plain.start(0)
+        for epoch in range(3):
+            ours[0].grad = theirs[0].grad = None
+            tuned.accumulate(ours, torch.arange(tuned.size), 1)
+            plain.accumulate(theirs, torch.arange(plain.size), 1)
+            assert torch.allclose(ours[0].grad, theirs[0].grad * factors) == (epoch == 2)
+    assert tuned.evaluate(ours) == plain.evaluate(theirs)
+    assert tuned.identity == {**plain.identity, "burn_in": 2, "balance": 0.5}
+
+
 @pytest.mark.parametrize("compiled", [True, False])
 @pytest.mark.parametrize("manifold", ["ball", "lorentz"])
 def test_the_loss_and_gradient_are_the_papers(manifold, compiled, monkeypatch):
