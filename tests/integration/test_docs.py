@@ -52,7 +52,7 @@ def test_the_readmes_loop_is_the_timed_one_and_finds_the_principal_subspace():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_commands_parse_and_its_links_lead_somewhere(page, monkeypatch):
-    text = page.read_text()
+    text = page.read_text().replace("\\\n", "")
     monkeypatch.setattr(flags, "execute", lambda parser, _, argv: parser.parse_args(argv))
     for module, arguments in re.findall(r"-m (?:rsgd_torch\.)?(benchmarks\.\w+)([^`#|\n]*)", text):
         assert importlib.import_module(module).main(shlex.split(arguments))
