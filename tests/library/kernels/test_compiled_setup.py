@@ -86,12 +86,13 @@ def test_a_kernel_that_does_not_compile_gives_one_warning(broken, monkeypatch):
     monkeypatch.setattr(compiled, "_unavailable", False)
     monkeypatch.setattr(sphere, "_project", numba.njit(broken))
     ours = parameters("sphere") + parameters("qr")
-    plain, optimizer = twins(ours), RSGD(ours)
+    plain, optimizer = twins(ours), RSGD(ours, momentum=0.5)
     give_gradients(ours, plain)
     (message,) = caught(lambda: [optimizer.step(), optimizer.step()])
     assert "RSGD_COMPILED=0" in message
+    reference = RSGD(plain, momentum=0.5, foreach=False)
     for _ in range(2):
-        RSGD(plain, foreach=False).step()
+        reference.step()
     assert_same(ours, plain)
 
 
