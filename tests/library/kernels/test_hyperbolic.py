@@ -8,7 +8,7 @@ import torch
 from helpers import caught, each_optimizer, slots, twins
 from torch.nn.functional import normalize
 
-from rsgd_torch import riemannian_grad_norm
+from rsgd_torch import RiemannianAdam, riemannian_grad_norm
 
 PATHS = pytest.mark.parametrize("options", [{}, {"foreach": False, "stabilize": 3}], ids=str)
 STEPS, LR = 20, 0.01
@@ -50,6 +50,19 @@ def test_lorentz(radius, make, options, each_path):
     torch.testing.assert_close(single.data, rebuilt.float(), atol=0, rtol=2e-7)
     assert lorentz.dist(start, exact).median() > LR
     assert lorentz.dist(rebuilt, exact).max() < 2e-6 * math.sinh(radius)
+
+
+def test_a_loaded_second_moment_may_differ_along_a_row():
+    ours = geoopt.ManifoldParameter(on_lorentz(1), manifold=geoopt.Lorentz().double())
+    (plain,) = twins([ours])
+    grad, second = torch.randn_like(ours), torch.rand_like(ours)
+    second[::2] = second[::2, :1]
+    for param, foreach in (ours, None), (plain, False):
+        optimizer, param.grad = RiemannianAdam([param], lr=LR, foreach=foreach), grad
+        optimizer.step()
+        optimizer.state[param]["exp_avg_sq"].copy_(second)
+        optimizer.step()
+    torch.testing.assert_close(ours.data, plain.data, atol=1e-12, rtol=0)
 
 
 def wrapped(lorentz, nested):
