@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .algebra import identity, inner, plus_product, plus_product_, polish, product, tall_product
-from .base import Moved
+from .base import Kernel, Moved
 from .stiefel_qr import StiefelQR
 
 # The series for the exponential is summed as it stands up to this norm.
@@ -27,6 +27,8 @@ class StiefelGeodesic(StiefelQR):
         weights = product(_exponential(flow, r, size), _exponential(-omega, r, size))
         y = polish(plus_product_(tall_product(x, weights[..., :r, :]), u, weights[..., r:, :]))
         return y, None if v is None else self.gradient(y, v)
+
+    descend = Kernel.descend
 
 
 def count_terms(size: float, epsilon: float) -> int:

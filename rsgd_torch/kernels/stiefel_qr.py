@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..orthogonal import is_wide
-from .algebra import add, householder, inner, minus_product, plus_identity_, sym
+from .algebra import add, householder, inner, minus_product, plus_product_, sym
 from .base import MatrixKernel, Moved
 from .triangles import inverse_cholesky, times_upper, upper_gram
 
@@ -28,6 +28,11 @@ class StiefelQR(MatrixKernel):
         """The Q of X + U = QR. Transport is projection."""
         y = _q_factor(add(x, d, -lr))
         return y, None if v is None else self.gradient(y, v)
+
+    def descend(self, x: Tensor, g: Tensor, lr: float) -> Tensor:
+        """X + U is X − lr·G + lr·X·sym(XᵀG)."""
+        inside = inner(x, g)
+        return _q_factor(plus_product_(add(x, g, -lr), x, inside + inside.mT, lr / 2))
 
 
 class OrthogonalQR(StiefelQR):
@@ -56,19 +61,22 @@ def _cholesky_qr(w: Tensor) -> Tensor:
     For a tangent step from the manifold, E is UᵀU. So W is well conditioned, square or not.
     """
     gram = upper_gram(w)
-    error = plus_identity_(gram.clone(), -1)
-    distance = torch.linalg.matrix_norm(error).max().item()
+    diagonal = gram.diagonal(0, -2, -1)
+    squared_norms = diagonal.clone()
+    diagonal.sub_(1)
+    distance = torch.linalg.matrix_norm(gram).max().item()
     if distance <= (torch.finfo(w.dtype).eps / 4) ** 0.5:
         # E² is lost to rounding, and R⁻¹ is I less E's upper triangle with its diagonal halved.
-        error.diagonal(0, -2, -1).mul_(0.5)
-        return times_upper(w, plus_identity_(error.neg_()))
+        gram.neg_()
+        diagonal.mul_(0.5).add_(1)
+        return times_upper(w, gram)
+    diagonal.copy_(squared_norms)
     inverse, failed = inverse_cholesky(gram)
     q = times_upper(w, inverse)
     if distance <= _SAFE_DISTANCE:
         return q
     # An error of ε·‖column i‖·‖column j‖ in the Gram matrix reaches QᵀQ through this factor.
-    squared_norms = gram.diagonal(0, -2, -1).unsqueeze(-1)
-    magnification = inverse.mul_(inverse).mul_(squared_norms).sum(-2).amax(-1)
+    magnification = inverse.mul_(inverse).mul_(squared_norms.unsqueeze(-1)).sum(-2).amax(-1)
     accurate = (magnification <= _MAX_MAGNIFICATION) & (failed == 0)
     if accurate.all():
         return q

@@ -39,6 +39,15 @@ def test_a_qr_step_needs_no_householder_and_is_exact(shape, dtype, monkeypatch):
     assert_plain_step(QR, 2 * x.contiguous() + 0.01 * torch.randn_like(x), 0.1, dtype)
 
 
+@pytest.mark.parametrize("manifold", [QR, geoopt.EuclideanStiefelExact()], ids=str)
+@pytest.mark.parametrize("shape", [(450, 100), (2, 130, 130)], ids=str)
+def test_a_descent_in_one_is_the_retraction_of_the_gradient(manifold, shape):
+    x, g = orthonormal(*shape), torch.randn(shape, dtype=torch.float64)
+    expected = manifold.retr(x, -0.01 * manifold.egrad2rgrad(x, g))
+    found = classify(manifold, True)[0].descend(x, g, 0.01)
+    torch.testing.assert_close(found, expected, atol=1e-13, rtol=0)
+
+
 @pytest.mark.parametrize("shape", [(450, 100), (261, 261)], ids=str)
 def test_a_qr_step_of_any_length_or_rank_ends_on_the_manifold(shape):
     kernel, x = classify(QR, True)[0], orthonormal(*shape).float()
