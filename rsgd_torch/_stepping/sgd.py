@@ -12,8 +12,9 @@ from .rule import Group, TensorLists
 
 COUNTS_STEPS = False
 
-# On a CPU, torch's loop beats its foreach operations once the tensors outgrow the cache.
-_FOREACH_BELOW = 2**17
+# On a CPU, torch's loop beats its foreach operations on tensors of this many numbers on average.
+# It finds each one in the cache for its second pass, and that outweighs its calls.
+_FOREACH_BELOW = 2**15
 
 
 def slot_names(group: Group) -> tuple[str, ...]:
@@ -57,7 +58,8 @@ def step_flat(tensor_lists: TensorLists, step_count: int, group: Group, fusable:
     foreach = group["foreach"] is not False
     has_extras = group["weight_decay"] or group["maximize"] or group["nesterov"]
     if foreach and len(params) > 1 and (slots or has_extras) and params[0].is_cpu:
-        foreach = not group["nesterov"] and sum(map(Tensor.numel, grads)) < _FOREACH_BELOW
+        are_small = sum(map(Tensor.numel, grads)) < _FOREACH_BELOW * len(grads)
+        foreach = are_small and not group["nesterov"]
     if foreach and fusable and not has_extras and isinstance(lr, float):
         # torch's own operations, less the sorting by device that costs as much as a small step.
         if len(params) == 1:
