@@ -15,7 +15,7 @@ from ..._torch import increment_version, is_ordinary
 from . import WHOLE_UP_TO, Declined, Stack
 from .base import Compiled, Layout
 from .jit import inline, jit
-from .simd import transpose_block
+from .simd import prefetch, transpose_block
 
 _NUMPY: dict[torch.dtype, np.dtype] = {
     torch.float32: np.dtype(np.float32),
@@ -28,6 +28,8 @@ _COPIED_UP_TO = 2**11
 _LARGEST_BLOCK, _LEAST_SHARED_BLOCK = 2**19, 2**17
 # The stacks of all threads take at most a quarter of the table's size, or this if it is more.
 _LEAST_ROOM = 2**20
+# A sparse gradient's rows are scattered, so each is asked of memory this many rows before its copy.
+_AHEAD = 16
 
 
 class Memory:
@@ -219,8 +221,12 @@ def _copy(
     Where an address has its swap set, each matrix there is the transpose of the stack's.
     """
     size, columns, rows = stack.size // count, stack.shape[1], stack.shape[2]
-    flat = stack.reshape(stack.size)
+    # A slice of the stack itself would count a reference, which waits for the last slice's loads.
+    flat = numba.carray(_pointer(stack.ctypes.data), stack.size, stack.dtype)
     for number in range(count):
+        ahead = addresses[first + min(number + _AHEAD, count - 1)]
+        prefetch(ahead)
+        prefetch(ahead + 32)  # a short row often lies across two lines
         theirs = numba.carray(_pointer(addresses[first + number]), size, dtype)
         ours = flat[number * size : (number + 1) * size]
         if back:

@@ -96,6 +96,18 @@ def total(typing: Any, simd: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, address: Any) -> Any:
+    """Start to bring the 64 bytes around an address into the cache. Any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.inttoptr(args[0], cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _INT(0), _INT(3), _INT(1))
+        return context.get_dummy_value()
+
+    return types.none(address), generate
+
+
+@intrinsic
 def transpose_block(
     typing: Any, source: Any, here: Any, length: Any, target: Any, there: Any, height: Any
 ) -> Any:

@@ -50,8 +50,8 @@ class SparseMemory(Memory):
         if not values.size or values.shape != (indices.size, *self._table[1:]):
             raise Declined
         values = np.ascontiguousarray(values).reshape(indices.size, -1)
-        rows, sums = np.empty(indices.size, np.int64), np.zeros(values.shape, self._stored)
-        places = np.zeros(2 << indices.size.bit_length(), np.int64)
+        rows, sums = np.empty(indices.size, np.int64), np.empty(values.shape, self._stored)
+        places = np.zeros(4 << indices.size.bit_length(), np.uint32)
         count = _sum_rows(indices.ravel(), values, self._table[0], places, rows, sums)
         if count < 0:
             raise IndexError(
@@ -72,9 +72,10 @@ def _sum_rows(
 ) -> int:
     """Fill `rows` and `sums`, and return their length; −1 for an index out of range.
 
-    `table` is a hash table, at most half full, of each row's place plus one.
+    `table` is a hash table, at most a quarter full, of each row's place plus one. The sums have a
+    loop of their own, where no mistaken branch holds up their loads.
     """
-    count, mask = 0, len(table) - 1
+    count, mask, places = 0, len(table) - 1, np.empty(len(indices), np.uint32)
     for entry in range(len(indices)):
         row = indices[entry]
         if not 0 <= row < limit:
@@ -85,7 +86,9 @@ def _sum_rows(
         if not table[slot]:
             rows[count] = row
             table[slot] = count = count + 1
-        place = table[slot] - 1
+        places[entry] = table[slot] - 1
+    sums[:count] = 0
+    for entry in range(len(indices)):
         for i in range(values.shape[1]):
-            sums[place, i] += values[entry, i]
+            sums[places[entry], i] += values[entry, i]
     return count

@@ -14,7 +14,7 @@ from ..stereographic import TINY, largest_norm
 from . import Moved, Stack
 from .algebra import add
 from .base import CompiledVectors
-from .columns import check_alike, scale_column, set_vector, vector_dot
+from .columns import check_alike, scale_column, vector_dot
 from .jit import inline, jit
 from .simd import load, store, total, width, zeros
 
@@ -35,7 +35,7 @@ class CompiledStereographic(CompiledVectors):
         self.k, self.edge = known
 
     def gradient(self, x: Stack, g: Stack) -> Stack:
-        return _plus_gradient(0.0, x, 1.0, g, self.k)
+        return _plus_gradient(0.0, x, 1.0, g, self.k, None)
 
     def second_moment(self, x: Stack, v: Stack) -> Stack:
         return _squared_lengths(x, v, self.k)
@@ -46,8 +46,7 @@ class CompiledStereographic(CompiledVectors):
         return y, None if v is None else _transport(x, add(y, x, -1.0), v, self.k)
 
     def descend(self, x: Stack, g: Stack, lr: float) -> Stack:
-        _clip_(y := _plus_gradient(1.0, x, -lr, g, self.k), self.edge)
-        return y
+        return _plus_gradient(1.0, x, -lr, g, self.k, self.edge)
 
 
 @inline
@@ -57,13 +56,23 @@ def _p(x: Stack, row: int, k: float) -> float:
 
 
 @jit
-def _plus_gradient(beta: float, x: Stack, alpha: float, g: Stack, k: float) -> Stack:
-    """βx + αg/λ²."""
+def _plus_gradient(
+    beta: float, x: Stack, alpha: float, g: Stack, k: float, edge: float | None
+) -> Stack:
+    """βx + αg/λ², drawn back to the edge if there is one."""
     check_alike(x, g)
-    out = np.empty(x.shape, x.dtype)
+    out, scales = np.empty(x.shape, x.dtype), np.empty(len(x))
     for row in range(len(x)):
         p = _p(x, row, k)
-        set_vector(out, row, beta, x, alpha * p * p / 4, g)
+        scales[row] = alpha * p * p / 4
+    for row in range(len(x)):
+        squares = zeros(x)
+        for i in range(0, x.shape[2], width(x)):
+            moved = beta * load(x, row, 0, i) + scales[row] * load(g, row, 0, i)
+            store(out, row, 0, i, moved)
+            squares += moved * moved
+        if edge is not None and not total(squares) <= edge * edge:
+            scale_column(out, row, 0, edge / math.sqrt(total(squares)))
     return out
 
 
