@@ -93,6 +93,8 @@ def _run(args: argparse.Namespace, device: torch.device) -> None:
     if (args.manifold, dtype) == ("ball", torch.float32):
         say("In float32 the ball ends at a radius of 6.2: use --manifold lorentz for a better MAP.")
     aids = {"burn_in": args.burn_in, "balance": args.balance}
+    # An adaptive batch would judge a sparse gradient by its rows alone.
+    aids["plain_sgd"] = args.optimizer == "sgd" and not args.momentum and args.batch != "adaptive"
     problem = Embedding(hierarchy, args.manifold, args.dim, args.negatives, dtype, device, **aids)
     check_outputs(*(experiment.folder(args, problem) / name for name in _FILES))
     preset, defaults = _recipe(args, problem.size)

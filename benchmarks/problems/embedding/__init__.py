@@ -4,6 +4,7 @@ A sample is a pair of a child u and an ancestor v. Its loss is d(u, v) + log Σ 
 w runs over v and some negatives of u, which are drawn afresh each time.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +23,7 @@ _ACCELERATOR_COORDINATES_AT_ONCE = 2**24
 _LEAST_SINH = 1e-12
 _EVALUATION_SEED = 2**31 - 1  # apart from the runs' seeds
 _RANK_STRIDE = 0x9E3779B1  # torch's generator reads the lowest 32 bits of a seed
+_NO_ENTRIES = np.empty(0, np.int64)
 
 
 class Embedding:
@@ -30,6 +32,9 @@ class Embedding:
     Two options change the steps, and not the figures. For the first `burn_in` epochs, every other
     negative favours the nodes with many descendants. With `balance`, the gradient of a node that is
     in m times the pairs of an average child, for m > 1, is divided by m to that power.
+
+    `plain_sgd` promises steps that leave a point with no gradient where it is. Then a batch that
+    reaches few of the nodes may give a sparse gradient, for the same result.
     """
 
     def __init__(
@@ -42,6 +47,7 @@ class Embedding:
         device: torch.device,
         burn_in: float = 0,
         balance: float = 0,
+        plain_sgd: bool = False,
     ) -> None:
         self.hierarchy, self.model, self.device = hierarchy, MODELS[manifold], device
         self.dimension, self.negatives = dimension, negatives
@@ -58,6 +64,11 @@ class Embedding:
         multiples = (degrees * (hierarchy.nodes / len(pairs))).clamp_min(1).unsqueeze(1)
         self._factors = multiples.pow(-balance).to(device) if balance else None
         self.kernel = compiled.kernel("embedding.loop", "add_gradient", self._like)
+        # Lorentz's least step is not zero, and a node's terms are summed before they are rounded or
+        # balanced. An entry costs twice as much as a row of a dense gradient.
+        is_exact = plain_sgd and (manifold, dtype, balance) == ("ball", torch.float64, 0)
+        can_be_sparse = is_exact and self.kernel is not None and world_size() == 1
+        self._sparse_up_to = hierarchy.nodes // (2 * (negatives + 2)) if can_be_sparse else 0
         self.identity = base.identify(
             "embedding",
             hierarchy.name,
@@ -83,7 +94,10 @@ class Embedding:
     def accumulate(self, params: list[Tensor], indices: Tensor, weight: float) -> None:
         burning_in = self._samples < self._burn_in
         self._samples += len(indices) * world_size()
-        gradient, _ = self._gradient(params[0], indices, weight, self._generator, burning_in)
+        if weight == 1 and len(indices) <= self._sparse_up_to:  # no micro-batch will be added
+            gradient = self._sparse_gradient(params[0].detach(), indices, burning_in)
+        else:
+            gradient, _ = self._gradient(params[0], indices, weight, self._generator, burning_in)
         if self._factors is not None:
             gradient *= self._factors
         base.add_gradient(params[0], gradient.to(params[0].dtype))
@@ -114,12 +128,25 @@ class Embedding:
         add = self._add_plain if self.kernel is None else self._add_compiled
         loss: Tensor | float = 0.0
         for pairs in self._pairs.index_select(0, indices).split(self._piece_length):
-            shape = len(pairs), self.negatives
-            uniform = torch.rand(shape, dtype=torch.float64, generator=generator)
-            if burning_in:
-                uniform[:, ::2] = self.hierarchy.favour_ancestors(pairs[:, 0], uniform[:, ::2])
+            uniform = self._draw(pairs, generator, burning_in)
             loss = loss + add(points, pairs, uniform, weight / len(indices), total)
         return total, loss
+
+    def _sparse_gradient(self, points: Tensor, indices: Tensor, burning_in: bool) -> Tensor:
+        pairs = self._pairs.index_select(0, indices)
+        uniform = self._draw(pairs, self._generator, burning_in)
+        entries = np.empty(len(pairs) * (self.negatives + 2), np.int64)
+        terms = torch.from_numpy(np.zeros((len(entries), self.dimension)))
+        self._add_compiled(points, pairs, uniform, 1 / len(pairs), terms, entries)
+        nodes = torch.from_numpy(entries[None])
+        return torch.sparse_coo_tensor(nodes, terms, points.shape, check_invariants=False)
+
+    def _draw(self, pairs: Tensor, generator: torch.Generator, burning_in: bool) -> Tensor:
+        """The numbers that pick each pair's negatives."""
+        uniform = torch.rand(len(pairs), self.negatives, dtype=torch.float64, generator=generator)
+        if burning_in:
+            uniform[:, ::2] = self.hierarchy.favour_ancestors(pairs[:, 0], uniform[:, ::2])
+        return uniform
 
     def _add_plain(
         self, points: Tensor, pairs: Tensor, uniform: Tensor, weight: float, total: Tensor
@@ -139,9 +166,15 @@ class Embedding:
         return loss
 
     def _add_compiled(
-        self, points: Tensor, pairs: Tensor, uniform: Tensor, weight: float, total: Tensor
+        self,
+        points: Tensor,
+        pairs: Tensor,
+        uniform: Tensor,
+        weight: float,
+        total: Tensor,
+        entries: np.ndarray = _NO_ENTRIES,
     ) -> Tensor | float:
         assert self.kernel is not None
         draws = (t.numpy() for t in (pairs, uniform, self.hierarchy.starts, self.hierarchy.skips))
-        on_ball = self.model is MODELS["ball"]
-        return self.kernel(points.numpy(), on_ball, *draws, weight, _LEAST_SINH, total.numpy())
+        on_ball, results = self.model is MODELS["ball"], (total.numpy(), entries)
+        return self.kernel(points.numpy(), on_ball, *draws, weight, _LEAST_SINH, *results)

@@ -5,7 +5,7 @@ import numpy as np
 SIGNATURES = {
     "add_gradient": (
         "float64({real}[:, ::1], boolean, int64[:, ::1], float64[:, ::1], int64[::1], int64[::1], "
-        "float64, float64, float64[:, ::1])"
+        "float64, float64, float64[:, ::1], int64[::1])"
     )
 }
 
@@ -20,10 +20,13 @@ def add_gradient(
     weight: float,
     least_sinh: float,
     total: np.ndarray,
+    entries: np.ndarray,
 ) -> float:
     """Add `weight` times the gradient of the pairs' summed loss to `total`, and return that sum.
 
     `uniform` picks each pair's negatives, by `starts` and `skips`, as in `Hierarchy.negatives_at`.
+    If `entries` is not empty, the gradient is sparse: each pair's nodes go there in turn, and
+    `total` has a row for each entry.
     """
     nodes, first, count = len(points), 0 if on_ball else 1, uniform.shape[1] + 1
     dimension, loss = points.shape[1] - first, 0.0
@@ -63,7 +66,9 @@ def add_gradient(
                 separations[j] = np.maximum(height * heights[j] - mixed[j] - 1, 0.0)
             sinhs[j] = np.sqrt(separations[j] * (separations[j] + 2))
             shares[j] = 1 / (1 + separations[j] + sinhs[j])
-        shares /= shares.sum()
+        whole = shares.sum()
+        for j in range(count):
+            shares[j] /= whole
         loss -= np.log(shares[0])
         shares[0] -= 1
         # In both models the gradient in v is own·v − crossed·u, and that in u is alike.
@@ -77,12 +82,17 @@ def add_gradient(
             else:
                 crossed[j], own[j] = slope, slope * height / heights[j]
                 outward += slope * heights[j] / height
+        target = row * (count + 1) if len(entries) else child
+        if len(entries):
+            entries[target] = child
+            for j in range(count):
+                entries[target + 1 + j], chosen[j] = chosen[j], target + 1 + j
         for k in range(dimension):
             centre, pull = np.float64(points[child, first + k]), 0.0
             for j in range(count):
                 pull += crossed[j] * others[k, j]
                 others[k, j] = own[j] * others[k, j] - crossed[j] * centre
-            total[child, first + k] += outward * centre - pull
+            total[target, first + k] += outward * centre - pull
         for k in range(dimension):
             for j in range(count):
                 total[chosen[j], first + k] += others[k, j]

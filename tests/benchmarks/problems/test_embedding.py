@@ -15,6 +15,7 @@ from benchmarks.datasets import wordnet
 from benchmarks.datasets.download import DataFolder
 from benchmarks.datasets.types import Pairs
 from benchmarks.errors import UserError
+from benchmarks.harness import choices, loop
 from benchmarks.problems.embedding import (
     _COORDINATES_AT_ONCE,
     _EVALUATION_SEED,
@@ -120,6 +121,37 @@ def test_the_loss_and_gradient_are_the_papers(manifold, compiled, monkeypatch):
         problem.accumulate([points], part, len(part) / problem.size)
     tangents = [points.manifold.egrad2rgrad(points.detach(), g) for g in (points.grad, theirs)]
     torch.testing.assert_close(*tangents, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "flags, is_sparse",
+    [
+        ("", True),
+        ("--burn-in 1", True),
+        ("--batch adaptive", False),
+        ("--batch exponential --every 4", True),
+        ("--micro-batch-size 3", False),
+        ("--momentum 0.5", False),
+        ("--optimizer adam", False),
+        ("--manifold lorentz", False),
+        ("--balance 0.5", False),
+    ],
+)
+def test_a_gradient_is_sparse_only_where_that_changes_nothing(flags, is_sparse, monkeypatch):
+    def train(args, problem, preset, _, defaults, rates):
+        (settings,) = choices.runs(args, problem.size, preset, defaults, rates)
+        for _ in range(2):
+            optimizer, _ = settings.optimizer(params := problem.start(0))
+            sampler = settings.sampler(problem.size, optimizer)
+            steps = loop.take_steps(problem, params, optimizer, sampler)
+            sparse.append(True in {params[0].grad.is_sparse for _ in steps})
+            points.append(params[0])
+            problem._sparse_up_to = 0
+
+    sparse, points = [], []
+    monkeypatch.setattr(embedding.experiment, "run", train)
+    assert embedding.main(f"--batch-size 8 --steps 12 --negatives 10 {flags}".split()) == 0
+    assert sparse == [is_sparse, False] and torch.equal(*points)
 
 
 @pytest.mark.parametrize("manifold", ["ball", "lorentz"])
