@@ -45,7 +45,8 @@ class Rule(Protocol):
         """The new point, and then the new slots. No argument is written to.
 
         All arrays have one shape, and one order of entries, on every path: see `Array`. A table's
-        blocks leave room for two more arrays than were given, so a rule drops what it is done with.
+        blocks leave room for two arrays, or with slots for two more than were given. So a rule
+        drops what it is done with.
         """
 
     def step_flat(

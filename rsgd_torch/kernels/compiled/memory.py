@@ -79,17 +79,19 @@ class Memory:
 
         A list of one tensor can be read in `rows` of its stack, by several threads at once.
         """
-        addresses, shape = self._place(rows) if rows else (self._addresses, self._shape)
+        skip, shape = self._place(rows)
         if self._as_is:
-            return [_view(address, *shape, self._stored) for address in addresses.tolist()]
-        return gather(addresses, self._swaps, self._stored, self._working, self._lists, *shape)
+            return [_view(start + skip, *shape, self._stored) for start in self._starts]
+        types = self._stored, self._working
+        return gather(self._addresses, skip, self._swaps, *types, self._lists, *shape)
 
     def write(self, stacks: list[Stack], rows: range | None = None) -> None:
         """Put back what `read` took, but for the gradients."""
-        addresses, shape = self._place(rows) if rows else (self._addresses, self._shape)
+        skip, shape = self._place(rows)
         if len(stacks) != self._lists - 1:
             raise ValueError("a rule must return the point and each slot")
-        _scatter(addresses, self._swaps, self._each, self._stored, tuple(stacks), *shape)
+        places = self._addresses, skip, self._swaps, self._each
+        _scatter(*places, self._stored, tuple(stacks), *shape)
 
     def close(self, tensors: list[Tensor]) -> None:
         increment_version(tensors[self._gradients :])  # so that autograd knows of the change
@@ -104,8 +106,8 @@ class Memory:
         count, columns, rows = self._shape
         if self._indirect and count * columns * rows > WHOLE_UP_TO:
             raise Declined  # the copies would be as large as the table
-        # A rule holds two stacks more than it is given, and a kernel some numbers for each row.
-        stacks = self._lists * (1 if self._as_is else 2) + 2
+        # See `Rule.step` for the stacks that a rule holds. A kernel adds some numbers for each row.
+        stacks = (self._lists + 2 if self._lists > 2 else 2) + (0 if self._as_is else self._lists)
         row_bytes = columns * rows * self._working.itemsize
         held = stacks * row_bytes + 8 * self._working.itemsize
         room = max(self._bytes // 4, _LEAST_ROOM) // held
@@ -117,9 +119,12 @@ class Memory:
         blocks = [range(start, min(start + size, count)) for start in range(0, count, size)]
         return blocks, max(1, room // size)
 
-    def _place(self, rows: range) -> tuple[np.ndarray, tuple[int, int, int]]:
+    def _place(self, rows: range | None) -> tuple[int, tuple[int, int, int]]:
+        """The bytes to skip at each address, and the stack's shape."""
+        if rows is None:
+            return 0, self._shape
         count, columns, length = self._shape
-        return self._addresses + rows.start * (self._bytes // count), (len(rows), columns, length)
+        return rows.start * (self._bytes // count), (len(rows), columns, length)
 
     def _check_starts(self, starts: list[int]) -> None:
         if 0 in starts:  # freed storage, or a tensor that only stands for zeros
@@ -168,6 +173,7 @@ def _pointer(typing: Any, address: Any) -> Any:
 @jit
 def gather(
     addresses: np.ndarray,
+    skip: int,
     swaps: np.ndarray,
     stored: np.dtype,
     working: np.dtype,
@@ -177,13 +183,14 @@ def gather(
     rows: int,
 ) -> np.ndarray:
     stacks = np.empty((lists * count, columns, rows), working)
-    _copy(addresses, swaps, 0, len(addresses), stored, stacks, False)
+    _copy(addresses, skip, swaps, 0, len(addresses), stored, stacks, False)
     return stacks.reshape(lists, count, columns, rows)
 
 
 @jit
 def _scatter(
     addresses: np.ndarray,
+    skip: int,
     swaps: np.ndarray,
     each: int,
     stored: np.dtype,
@@ -198,7 +205,7 @@ def _scatter(
             raise ValueError("a rule must return arrays of the point's shape")
     first = len(addresses) - each * len(stacks)
     for number in range(len(stacks)):
-        _copy(addresses, swaps, first + number * each, each, stored, stacks[number], True)
+        _copy(addresses, skip, swaps, first + number * each, each, stored, stacks[number], True)
 
 
 @partial(jit, nogil=False)  # too short to hand Python to another thread
@@ -209,6 +216,7 @@ def _view(address: int, count: int, columns: int, rows: int, dtype: np.dtype) ->
 @jit
 def _copy(
     addresses: np.ndarray,
+    skip: int,
     swaps: np.ndarray,
     first: int,
     count: int,
@@ -224,10 +232,10 @@ def _copy(
     # A slice of the stack itself would count a reference, which waits for the last slice's loads.
     flat = numba.carray(_pointer(stack.ctypes.data), stack.size, stack.dtype)
     for number in range(count):
-        ahead = addresses[first + min(number + _AHEAD, count - 1)]
+        ahead = addresses[first + min(number + _AHEAD, count - 1)] + skip
         prefetch(ahead)
         prefetch(ahead + 32)  # a short row often lies across two lines
-        theirs = numba.carray(_pointer(addresses[first + number]), size, dtype)
+        theirs = numba.carray(_pointer(addresses[first + number] + skip), size, dtype)
         ours = flat[number * size : (number + 1) * size]
         if back:
             _move(ours, theirs, swaps[first + number], columns, rows)

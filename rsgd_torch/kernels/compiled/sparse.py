@@ -37,8 +37,8 @@ class SparseMemory(Memory):
         grad = np.ascontiguousarray(
             blocks.swapaxes(1, 2) if self._layout.tall else blocks, self._working
         )
-        types = self._stored, self._working
-        return [grad, *gather(self._addresses, self._swaps, *types, self._lists - 1, *self._shape)]
+        places, types = (self._addresses, 0, self._swaps), (self._stored, self._working)
+        return [grad, *gather(*places, *types, self._lists - 1, *self._shape)]
 
     def _coalesced(self, grad: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """The distinct rows, each checked to be in the table, and the sum of each one's values."""
