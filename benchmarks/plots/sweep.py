@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from .labels import png
 
 _COLUMNS = 3
-_TICKS = [0.5, 1, 2, 5, 10, 20, 50]
+_TICKS = [0.5, 1, 2, 5, 10, 20, 50, 100]
 
 
 def ratios(
